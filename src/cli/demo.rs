@@ -1,0 +1,195 @@
+//! `melrelay demo`
+
+use std::{
+    io::{self, Write},
+    net::{Ipv4Addr, SocketAddr},
+};
+
+use tokio::{net::TcpSocket, time::Instant};
+
+use super::{Exit, block_on, signals::Signals};
+use crate::{Client, ClientError, Relay, RouteFile, StationId};
+
+/// Start a simulated plant on this machine, and show the relay at work
+///
+/// It needs no file and no PLC, and uses only 127.0.0.1.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  melrelay demo\n  melrelay demo --once")]
+pub(super) struct Arguments {
+    /// Exit after the tour, in place of serving your own clients
+    #[arg(long)]
+    once: bool,
+}
+
+/// Each relay's name and its PLC's. Relay n is on network n, where its PLC is station 5.
+const AREAS: [(&str, &str); 7] = [
+    ("office", "boiler"),
+    ("yard", "crane"),
+    ("store", "conveyor"),
+    ("hall", "mixer"),
+    ("line", "oven"),
+    ("cell", "robot"),
+    ("machine", "press"),
+];
+const PRESS: StationId = StationId::raw(7, 5);
+/// A PLC that is switched off, and its relay's number.
+const DEAD: StationId = StationId::raw(4, 9);
+/// The ports that the first relay takes if they are free.
+const PORTS: [u16; 2] = [5010, 5020];
+
+struct Plant {
+    /// The first is the one that clients talk to.
+    relays: Vec<Relay>,
+    mc: SocketAddr,
+    modbus: SocketAddr,
+    /// Holds the dead PLC's port, so that nothing else answers there.
+    _dead: TcpSocket,
+}
+
+pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
+    block_on(1, async {
+        let mut signals = Signals::listen()?;
+        let plant = Plant::start(if arguments.once { [0; 2] } else { PORTS }).await?;
+        tour(&plant).await?;
+        if !arguments.once {
+            invite(&plant)?;
+            signals.next().await;
+        }
+        for relay in plant.relays {
+            relay.stop().await;
+        }
+        Ok(())
+    })
+}
+
+impl Plant {
+    /// Starts the far end first, since each relay needs the next one's port.
+    async fn start(ports: [u16; 2]) -> Result<Self, Exit> {
+        let dead = TcpSocket::new_v4()?;
+        dead.bind((Ipv4Addr::LOCALHOST, 0).into())?;
+        let mut relays: Vec<Relay> = Vec::new();
+        for number in (1..=PRESS.network).rev() {
+            let next = relays.first().and_then(|relay| relay.addresses().first().copied());
+            let start = async |ports: [u16; 2]| -> Result<Relay, Exit> {
+                Ok(Relay::start(&RouteFile::parse(&route_file(number, next, dead.local_addr()?, ports))?).await?)
+            };
+            let relay = match start(ports).await {
+                Ok(relay) => relay,
+                Err(_) => start([0; 2]).await?,
+            };
+            relays.insert(0, relay);
+        }
+        match relays.first().map(Relay::addresses).as_deref() {
+            Some(&[mc, modbus]) => Ok(Self { relays, mc, modbus, _dead: dead }),
+            _ => Err(Exit::failure("the first relay has no listeners")),
+        }
+    }
+}
+
+fn route_file(number: u8, next: Option<SocketAddr>, dead: SocketAddr, [mc, modbus]: [u16; 2]) -> String {
+    let area = |number: u8| AREAS.get(usize::from(number) - 1).copied().unwrap_or_default();
+    let (name, plc) = area(number);
+    let mut file = format!("name = '{name}'\n");
+    file += &match number {
+        1 => format!(
+            "[[listen]]\nprotocol = 'mc'\nbind = '127.0.0.1:{mc}'\nlocal = '1/5'\n\
+             [[listen]]\nprotocol = 'modbus'\nbind = '127.0.0.1:{modbus}'\nlocal = '1/5'\nwritable = ['holding:0-999']\n\
+             units = {{ 1 = '1/5', 2 = '2/5', 3 = '3/5', 4 = '4/5', 5 = '5/5', 6 = '6/5', 7 = '7/5' }}\n"
+        ),
+        _ => format!(
+            "[[listen]]\nprotocol = 'relay'\nbind = '127.0.0.1:0'\n[[network]]\nnumber = {}\nstation = 2\n",
+            number - 1
+        ),
+    };
+    file += &format!("[[network]]\nnumber = {number}\nstation = 1\n");
+    file += &format!("[[station]]\nid = '{number}/5'\nname = '{plc}'\nprotocol = 'sim'\n");
+    if number == DEAD.network {
+        file += &format!("[[station]]\nid = '{DEAD}'\nname = 'old packer'\naddress = '{dead}'\n");
+    }
+    if let Some(next) = next {
+        let (next_name, _) = area(number + 1);
+        file +=
+            &format!("[[station]]\nid = '{number}/2'\nname = '{next_name}'\nprotocol = 'relay'\naddress = '{next}'\n");
+        file += &format!("[[route]]\nnetwork = 'default'\nvia = '{number}/2'\n");
+    }
+    file
+}
+
+async fn tour(plant: &Plant) -> Result<(), Exit> {
+    let out = &mut io::stdout();
+    let row = |cell: &dyn Fn(u8, &str, &str) -> String| -> String {
+        (1..)
+            .zip(AREAS)
+            .map(|(number, (relay, plc))| format!("{:<10}", cell(number, relay, plc)))
+            .collect::<String>()
+            .trim_end()
+            .to_owned()
+    };
+    writeln!(out, "A simulated plant: seven networks in a row, each with a relay and a PLC.\n")?;
+    writeln!(
+        out,
+        "  relay    {}",
+        row(&|number, relay, _| if number < 7 { format!("{:-<8}> ", format!("{relay} ")) } else { relay.to_owned() })
+    )?;
+    writeln!(out, "  PLC      {}", row(&|_, _, plc| plc.to_owned()))?;
+    writeln!(out, "  station  {}", row(&|number, _, _| format!("{number}/5")))?;
+    writeln!(out, "\nClients talk only to the first relay, and name a station as network/station.")?;
+
+    let mc = Client::builder(plant.mc).build();
+    let (press, modbus) = (mc.station(PRESS), Client::builder(plant.modbus).modbus(7).build());
+
+    writeln!(out, "\n1. An MC client (3E binary) writes to the press, seven relays away, and reads it back.")?;
+    press.write("D100", &[1234, 5678]).await?;
+    writeln!(out, "     write {PRESS} D100-D101 = 1234 5678")?;
+    let asked = Instant::now();
+    let values = press.read("D100", 2).await?;
+    writeln!(
+        out,
+        "     read  {PRESS} D100-D101 = {}   in {:.2} ms",
+        listed(&values),
+        asked.elapsed().as_secs_f64() * 1000.0
+    )?;
+
+    writeln!(out, "\n2. Each station has its own memory.")?;
+    let mixer = StationId::raw(4, 5);
+    writeln!(out, "     read  {mixer} D100-D101 = {}", listed(&mc.station(mixer).read("D100", 2).await?))?;
+
+    writeln!(out, "\n3. A MODBUS client reaches the same press as unit 7. Holding register 100 is D100.")?;
+    writeln!(out, "     read  unit 7, registers 100-101 = {}", listed(&modbus.read("holding:100", 2).await?))?;
+    modbus.write("holding:101", &[42]).await?;
+    writeln!(out, "     write unit 7, register 101 = 42")?;
+    writeln!(out, "     read  {PRESS} D100-D101 = {}   by the MC client", listed(&press.read("D100", 2).await?))?;
+
+    writeln!(out, "\n4. A PLC that is switched off. The client gets an end code at once, and the log says why.")?;
+    plant.show_failure(&format!("read  {DEAD} D100"), mc.station(DEAD).read("D100", 1).await.map(drop))?;
+
+    writeln!(out, "\n5. MODBUS clients may write only registers 0-999 here. Coil 0 would be the output Y0.")?;
+    plant.show_failure("write unit 7, coil 0 = 1", modbus.write("coil:0", &[1]).await)
+}
+
+impl Plant {
+    fn show_failure(&self, request: &str, outcome: Result<(), ClientError>) -> Result<(), Exit> {
+        let error = outcome.err().ok_or_else(|| Exit::failure(format!("\"{request}\" should have failed")))?;
+        let incidents = self.relays.first().map(|relay| relay.context.plant.load().hub.telemetry.incidents.latest());
+        let logged = incidents.into_iter().flatten().next().map(|entry| entry.incident.text).unwrap_or_default();
+        Ok(writeln!(
+            io::stdout(),
+            "     {request}: {error}\n     log:  {}",
+            logged.replacen("; ", ";\n           ", 1)
+        )?)
+    }
+}
+
+fn listed(values: &[u16]) -> String {
+    values.iter().map(u16::to_string).collect::<Vec<_>>().join(" ")
+}
+
+fn invite(Plant { mc, modbus, .. }: &Plant) -> io::Result<()> {
+    writeln!(
+        io::stdout(),
+        "\nThe plant keeps running. Point your own client at it:\n\n  \
+         MC or SLMP   {mc}   TCP; 1E, 3E or 4E; binary or ASCII; network 1-7, station (PC No.) 5\n  \
+         MODBUS/TCP   {modbus}   unit id 1-7; holding register n is Dn\n\n\
+         Ctrl-C stops it."
+    )
+}

@@ -1,0 +1,126 @@
+//! The `melrelay` program: one file for each command. Results go to standard output, and logs and
+//! errors to standard error.
+
+mod check;
+mod demo;
+mod logging;
+mod route;
+mod run;
+mod signals;
+mod sim;
+
+use std::{io, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+use tokio::runtime::{self, Runtime};
+
+use crate::translate::cpu::{self, Cpu};
+
+/// A routing relay for Mitsubishi MELSEC PLCs: MC protocol, SLMP and MODBUS/TCP
+#[derive(Parser)]
+#[command(name = "melrelay", version, arg_required_else_help = true, after_help = EXAMPLES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  melrelay demo                  see a simulated plant at work
+  melrelay check plant.toml      find the errors in a route file
+  melrelay run plant.toml        run the relay";
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Arguments),
+    Run(run::Arguments),
+    Check(check::Arguments),
+    Route(route::Arguments),
+    Sim(sim::Arguments),
+}
+
+/// Why a command ends without success. The message is printed as it is.
+struct Exit {
+    status: u8,
+    message: String,
+}
+
+impl<E: std::error::Error + 'static> From<E> for Exit {
+    fn from(error: E) -> Self {
+        let error: &dyn std::error::Error = &error;
+        match error.downcast_ref::<io::Error>() {
+            // Whoever was reading the output has seen enough.
+            Some(error) if error.kind() == io::ErrorKind::BrokenPipe => Self { status: 0, message: String::new() },
+            _ if error.is::<crate::RouteFileError>() => Self { status: 1, message: error.to_string() },
+            _ => Self::failure(error),
+        }
+    }
+}
+
+impl Exit {
+    fn failure(what: impl std::fmt::Display) -> Self {
+        Self { status: 1, message: format!("error: {what}") }
+    }
+}
+
+/// Runs the program with the process's arguments.
+pub fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Demo(arguments) => demo::main(&arguments),
+        Command::Run(arguments) => run::main(&arguments),
+        Command::Check(arguments) => check::main(&arguments),
+        Command::Route(arguments) => route::main(&arguments),
+        Command::Sim(arguments) => sim::main(&arguments),
+    };
+    outcome.map_or_else(
+        |Exit { status, message }| {
+            if !message.is_empty() {
+                complain(&message);
+            }
+            ExitCode::from(status)
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// Writes a line to standard error. If that is closed, there is nowhere to say so.
+fn complain(message: &str) {
+    let _ = io::Write::write_all(&mut io::stderr(), format!("{message}\n").as_bytes());
+}
+
+/// Runs `command` on that many threads.
+fn block_on<T>(threads: usize, command: impl Future<Output = Result<T, Exit>>) -> Result<T, Exit> {
+    // A thousand clients would use up the usual limit. If it cannot be raised, it still serves.
+    #[cfg(unix)]
+    let _ = rlimit::increase_nofile_limit(1 << 20);
+    let runtime: Runtime = match threads {
+        1 => runtime::Builder::new_current_thread().enable_all().build(),
+        _ => runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build(),
+    }?;
+    let outcome = runtime.block_on(command);
+    // A name lookup that hangs must not keep the process.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// The parser of a flag that takes one of some words, in any letter case.
+fn one_of<T: Clone + Send + Sync + 'static>(
+    choices: &[(&'static str, T)],
+) -> impl clap::builder::TypedValueParser<Value = T> + use<T> {
+    use clap::builder::{PossibleValuesParser, TypedValueParser};
+    let choices = choices.to_vec();
+    PossibleValuesParser::new(choices.iter().map(|(name, _)| *name)).try_map(move |word: String| {
+        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word));
+        found.map(|(_, value)| value.clone()).ok_or("it is not one of the possible values")
+    })
+}
+
+fn cpu_parser() -> impl clap::builder::TypedValueParser<Value = Cpu> {
+    one_of(&cpu::PROFILES.map(|cpu| (cpu.name, cpu)))
+}
+
+/// A time of up to a day, such as `250ms` or `2s`.
+fn parse_duration(text: &str) -> Result<std::time::Duration, String> {
+    let time = humantime::parse_duration(&text.to_lowercase()).ok().filter(|time| time.as_secs() <= 24 * 3600);
+    time.ok_or_else(|| "write a time of up to 24h with its unit, such as 250ms or 2s".to_owned())
+}

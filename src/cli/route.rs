@@ -1,0 +1,96 @@
+//! `melrelay route`
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use serde::Serialize;
+
+use super::Exit;
+use crate::{
+    RouteFile, StationId,
+    outbound::Protocol,
+    routing::{Destination, Found, Learned},
+    stack::Plant,
+};
+
+/// Explain a station's next hop, without sending anything
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  melrelay route plant.toml 3/5\n  melrelay route plant.toml 3/5 --json")]
+pub(super) struct Arguments {
+    /// The route file
+    file: PathBuf,
+    /// The destination, as network/station; station 125 is the network's control station
+    #[arg(value_parser = parse_destination)]
+    station: StationId,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+fn parse_destination(text: &str) -> Result<StationId, crate::ParseStationError> {
+    text.parse().or_else(|error| {
+        let control = text
+            .split_once('/')
+            .filter(|(_, station)| ["125", "126", "7d", "7e"].contains(&&*station.trim().to_lowercase()));
+        let network = control.and_then(|(network, _)| format!("{network}/1").parse::<StationId>().ok());
+        network.map(|id| StationId::raw(id.network, 0x7D)).ok_or(error)
+    })
+}
+
+#[derive(Serialize)]
+struct Explanation {
+    station: String,
+    /// `null` for the simulator.
+    next_hop: Option<String>,
+    method: &'static str,
+    via: Option<String>,
+    protocol: &'static str,
+    transport: String,
+    timeout_ms: u128,
+}
+
+pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
+    let (file, nothing) = (RouteFile::load(&arguments.file)?, Learned::default());
+    let Destination::Station(destination) = file.table.identify(arguments.station, None)? else {
+        return Err(Exit::failure(format!(
+            "{} is this relay itself: a request for it goes to the listener's `local`",
+            arguments.station
+        )));
+    };
+    let hop = file.table.next_hop(destination, &nothing)?;
+    let settings = Plant::settings_of(&hop);
+    let (link, timeout) = (&settings.link, hop.timeout.unwrap_or(settings.timeout));
+    let explanation = Explanation {
+        station: destination.to_string(),
+        next_hop: Some(link.address.clone()).filter(|_| link.protocol != Protocol::Sim),
+        method: if hop.found == Found::InTable { "table" } else { "calculation" },
+        via: hop.is_via.then(|| hop.station.to_string()),
+        protocol: link.protocol.name(),
+        transport: link.transport.to_string(),
+        timeout_ms: timeout.as_millis(),
+    };
+    let out = &mut io::stdout();
+    if arguments.json {
+        return Ok(writeln!(out, "{}", serde_json::to_string(&explanation)?)?);
+    }
+    if let Some(via) = &explanation.via {
+        let which = if file.table.routes.contains_key(&destination.network) { "its network's" } else { "the default" };
+        writeln!(out, "{destination} goes by {which} route, via {via}")?;
+    }
+    let name = settings.name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+    match &explanation.next_hop {
+        Some(address) => {
+            writeln!(out, "{}{name} is at {address}, by the {} method", hop.station, explanation.method)?;
+            let timeout = humantime::format_duration(timeout);
+            writeln!(
+                out,
+                "The link is {} over {}, with a timeout of {timeout}",
+                explanation.protocol, explanation.transport
+            )?;
+        }
+        None => writeln!(out, "{}{name} is the built-in simulator", hop.station)?,
+    }
+    Ok(())
+}

@@ -1,0 +1,236 @@
+//! A client for PLCs, MODBUS devices and relays. It has the same link as a relay's station.
+
+use std::{
+    fmt,
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::time::{Instant, timeout_at};
+
+use crate::{
+    net::Transport,
+    outbound::{Answer, Envelope, LinkSettings, Links, Protocol, Station, StationSettings},
+    protocol::{
+        Dialect, Payload,
+        device::Device,
+        failure::{Cause, Failure},
+        field::Code,
+        link::{Origin, PreviousHop},
+        op::{Access, Data, Span},
+        station::{Module, MonitoringTimer, Route, StationId},
+    },
+    tasks::Tasks,
+    translate::{Step, Steps, codes},
+};
+
+/// The most values in one call, which is cut into requests as the protocol needs.
+const MAX_VALUES: usize = 65_536;
+
+/// Reads and writes devices. It connects on first use and again after a fault, and it never sends
+/// a request twice. Clones share its connection.
+#[derive(Clone, Debug)]
+pub struct Client {
+    pub(crate) link: Arc<Station>,
+    /// What each request is sent with, but for its times.
+    pub(crate) envelope: Envelope,
+}
+
+/// Chooses a [`Client`]'s protocol. Left alone, it is 3E frames in binary over TCP.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ClientBuilder {
+    link: LinkSettings,
+    timeout: Duration,
+}
+
+impl ClientBuilder {
+    /// 4E frames.
+    pub fn mc_4e(mut self) -> Self {
+        self.link.protocol = Protocol::Mc4e;
+        self
+    }
+
+    /// A-compatible 1E frames.
+    pub fn mc_1e(mut self) -> Self {
+        self.link.protocol = Protocol::Mc1e;
+        self
+    }
+
+    /// MODBUS/TCP. Devices are then `holding:100`, `coil:0`, `input:0` and `input_register:0`, or
+    /// PLC devices at their places in the QJ71MT91's default assignment.
+    pub fn modbus(mut self, unit: u8) -> Self {
+        (self.link.protocol, self.link.unit) = (Protocol::Modbus, unit);
+        self
+    }
+
+    /// ASCII code, for MC frames.
+    pub fn ascii(mut self) -> Self {
+        self.link.code = Code::Ascii;
+        self
+    }
+
+    /// UDP in place of TCP.
+    pub fn udp(mut self) -> Self {
+        self.link.transport = Transport::Udp;
+        self
+    }
+
+    /// How long to wait for each reply: 6 s unless set, and an hour at most.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: timeout.min(Duration::from_secs(3600)), ..self }
+    }
+
+    /// Must be called within a tokio runtime.
+    pub fn build(self) -> Client {
+        Client::with(StationSettings { timeout: self.timeout, ..StationSettings::new(self.link) })
+    }
+}
+
+impl Client {
+    /// A client of the PLC or the relay at `address`, which is `host:port`.
+    pub fn builder(address: impl fmt::Display) -> ClientBuilder {
+        ClientBuilder {
+            link: LinkSettings::new(Protocol::Mc3e, address.to_string()),
+            timeout: StationSettings::DEFAULT_TIMEOUT,
+        }
+    }
+
+    pub(crate) fn with(settings: StationSettings) -> Self {
+        let now = Instant::now();
+        let envelope = Envelope {
+            destination: Route { station: StationId::CONNECTED, module: Module::OWN_CPU },
+            unit: None,
+            is_via: false,
+            timer: MonitoringTimer::default(),
+            arrived: now,
+            deadline: now,
+            timeout: settings.timeout,
+            origin: Origin {
+                client: fastrand::u64(..),
+                address: SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)),
+                station: None,
+            },
+            sender: PreviousHop::default(),
+            hops: 0,
+            traced: false,
+            stats: Arc::default(),
+        };
+        let settings = Arc::new(StationSettings { keep_route: true, ..settings });
+        Self { link: Arc::new(Station::new(None, settings, &Links::new(Tasks::default()))), envelope }
+    }
+
+    /// A client of that station, over the same connection. A 1E frame carries only the station's
+    /// number, and MODBUS goes by its unit id alone.
+    #[must_use]
+    pub fn station(&self, station: StationId) -> Self {
+        let mut client = self.clone();
+        client.envelope.destination.station = station;
+        client
+    }
+
+    /// Reads `count` devices from `device`, such as `"D100"`. A bit's value is 0 or 1.
+    pub async fn read(&self, device: &str, count: usize) -> Result<Vec<u16>, ClientError> {
+        self.read_span(self.span(device, count)?).await
+    }
+
+    /// Writes `values` from `device` on. A bit's value is 0 or 1.
+    pub async fn write(&self, device: &str, values: &[u16]) -> Result<(), ClientError> {
+        self.write_span(self.span(device, values.len())?, values).await
+    }
+
+    fn span(&self, device: &str, count: usize) -> Result<Span, Failure> {
+        let io = self.link.settings.target.cpu.map(|cpu| cpu.io).unwrap_or_default();
+        let head = Device::parse(device, io).map_err(|why| Cause::Device.because(why))?;
+        let count = u32::try_from(count).ok().filter(|_| count <= MAX_VALUES);
+        Ok(Span::of(
+            head,
+            count.ok_or_else(|| Cause::WordCount.because(format!("one call takes at most {MAX_VALUES} values")))?,
+        ))
+    }
+
+    pub(crate) async fn read_span(&self, span: Span) -> Result<Vec<u16>, ClientError> {
+        let (mut steps, mut values) = (Steps::new(), Vec::new());
+        let shape = self.link.settings.target.lower_read(&Access::batch(span).checked()?, &mut steps)?;
+        for step in steps {
+            values.extend(self.run(step).await?.values());
+        }
+        Ok(shape.to_client(values))
+    }
+
+    pub(crate) async fn write_span(&self, span: Span, values: &[u16]) -> Result<(), ClientError> {
+        if span.unit == crate::protocol::op::Unit::Bit && values.iter().any(|&value| value > 1) {
+            return Err(Cause::BitValue
+                .because(format!("{} is a bit device, and takes only 0 and 1", span.head.kind))
+                .into());
+        }
+        let mut steps = Steps::new();
+        self.link.settings.target.lower_write(&Access::batch(span).checked()?, values, &mut steps)?;
+        for (done, step) in steps.into_iter().enumerate() {
+            self.run(step).await.map_err(|error| ClientError { wrote_part: done > 0, ..error })?;
+        }
+        Ok(())
+    }
+
+    /// Sends one request and reads its reply.
+    pub(crate) async fn run(&self, Step { payload, op }: Step) -> Result<Data, ClientError> {
+        let reply = self.send(payload.clone()).await?.reply;
+        match reply.is_success() {
+            true => Ok(payload.decode_reply(&op, &reply.data)?),
+            false => Err(ClientError { trouble: Trouble::Refused(reply.code, payload.dialect), wrote_part: false }),
+        }
+    }
+
+    /// The request is queued when this is called, not when its future is first polled.
+    pub(crate) fn send(&self, payload: Payload) -> impl Future<Output = Answer> + use<> {
+        let arrived = Instant::now();
+        let deadline = arrived + self.envelope.timeout;
+        let mut pending = self.link.submit(payload.into(), Envelope { arrived, deadline, ..self.envelope.clone() });
+        async move { timeout_at(deadline, &mut pending).await.unwrap_or_else(|_| Err(pending.give_up())) }
+    }
+}
+
+/// Why a read or a write did not succeed.
+#[derive(Debug)]
+pub struct ClientError {
+    pub(crate) trouble: Trouble,
+    wrote_part: bool,
+}
+
+#[derive(Debug)]
+pub(crate) enum Trouble {
+    /// The other end answered with this code.
+    Refused(u32, Dialect),
+    Failed(Failure),
+}
+
+impl ClientError {
+    /// The end code or the MODBUS exception, if the other end answered with one. For 1E's 5B it is
+    /// 0x5B, and the abnormal code is in the message.
+    pub fn code(&self) -> Option<u16> {
+        match self.trouble {
+            Trouble::Refused(code, Dialect::Mc1e(_)) => u16::try_from(code & 0xFF).ok(),
+            Trouble::Refused(code, _) => u16::try_from(code).ok(),
+            Trouble::Failed(_) => None,
+        }
+    }
+}
+
+impl From<Failure> for ClientError {
+    fn from(failure: Failure) -> Self {
+        Self { trouble: Trouble::Failed(failure), wrote_part: false }
+    }
+}
+
+impl fmt::Display for ClientError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.trouble {
+            Trouble::Refused(code, dialect) => f.write_str(&codes::describe(*code, *dialect))?,
+            Trouble::Failed(failure) => failure.fmt(f)?,
+        }
+        f.write_str(if self.wrote_part { " (the first part has been written)" } else { "" })
+    }
+}
+
+impl std::error::Error for ClientError {}

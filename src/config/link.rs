@@ -1,0 +1,256 @@
+//! The link keys, which `[[station]]` and `[[network]]` entries share.
+
+use std::{
+    net::{IpAddr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use super::{maps::Maps, secrets, section::Section};
+use crate::{
+    net::Transport,
+    outbound::{LinkSettings, Protocol, StationSettings},
+    protocol::{
+        Dialect,
+        device::IoRadix,
+        field::{Code, Radix},
+        op::Class,
+    },
+    translate::{
+        Target, cpu,
+        gate::{Gate, Writable},
+    },
+};
+
+pub(super) const KEYS: &[&str] = &[
+    "protocol",
+    "code",
+    "transport",
+    "cpu",
+    "timeout",
+    "connect_timeout",
+    "connect_delay",
+    "gap",
+    "connections",
+    "pipeline",
+    "queue",
+    "merge",
+    "split",
+    "access",
+    "writable",
+    "map",
+    "unit",
+    "keep_route",
+    "source",
+    "password",
+    "tls",
+    "standby",
+    "xy_radix",
+    "zr_radix",
+    "model_code",
+    "scan",
+];
+
+pub(super) const TRANSPORTS: [(&str, Transport); 2] = [("tcp", Transport::Tcp), ("udp", Transport::Udp)];
+const CODES: [(&str, Code); 2] = [("binary", Code::Binary), ("ascii", Code::Ascii)];
+const ACCESS: [(&str, Class); 3] = [("write", Class::Write), ("read", Class::Read), ("full", Class::Full)];
+
+pub(super) const LEAST_TIMEOUT: Duration = Duration::from_millis(1);
+const MAX_CONNECTIONS: usize = 64;
+const MAX_QUEUE: usize = 1_000_000;
+
+/// The keys that only some protocols have.
+fn applies(key: &str, protocol: Protocol) -> Result<(), &'static str> {
+    use Protocol::*;
+    let (applies, why) = match key {
+        "pipeline" => (
+            protocol.has_ids(),
+            "only 4e and modbus replies name their request; try protocol = \"4e\", or `connections`",
+        ),
+        "code" | "cpu" | "xy_radix" | "zr_radix" | "model_code" if protocol == Modbus => {
+            (false, "it describes a MELSEC PLC")
+        }
+        "code" | "cpu" | "xy_radix" | "zr_radix" | "model_code" | "merge" | "split" | "map" => {
+            (protocol != Relay, "requests are translated by the relay that dials the PLC: set it there")
+        }
+        "unit" => {
+            (protocol == Modbus, "it is the unit id sent to a MODBUS station; a listener's unit ids go in its `units`")
+        }
+        "password" => (matches!(protocol, Mc3e | Mc4e), "only 3e and 4e have the unlock command"),
+        "tls" => (matches!(protocol, Relay | Modbus), "only relay and modbus links have TLS"),
+        "scan" => (protocol == Sim, "it is the simulator's scan time"),
+        "connections" | "connect_delay" | "gap" if protocol == Relay => {
+            (false, "one relay link carries all requests at once")
+        }
+        "connections" | "connect_delay" | "gap" | "source" | "standby" | "transport" => {
+            (protocol != Sim, "the simulator is not dialled")
+        }
+        _ => (true, ""),
+    };
+    if applies { Ok(()) } else { Err(why) }
+}
+
+/// A section whose keys read as absent where the protocol lacks them.
+struct Keys<'s, 'a> {
+    section: &'s Section<'a>,
+    protocol: Protocol,
+}
+
+impl<'a> Keys<'_, 'a> {
+    fn read<T>(&self, key: &'static str, read: impl FnOnce(&Section<'a>, &'static str) -> Option<T>) -> Option<T> {
+        read(self.section, key).filter(|_| applies(key, self.protocol).is_ok())
+    }
+}
+
+/// `is_used` is false for a network whose link keys only serve as its stations' defaults.
+pub(super) fn read(section: &Section<'_>, default: Protocol, is_used: bool, maps: &Maps<'_>) -> StationSettings {
+    let chosen = section.choice("protocol", &Protocol::NAMES);
+    let protocol = chosen.unwrap_or(default);
+    if is_used && (chosen.is_some() || !section.has("protocol")) {
+        // A station that changes its network's protocol leaves that protocol's keys behind.
+        let counts = |key: &str| section.has_own(key) || (section.has(key) && !section.has_own("protocol"));
+        let is_default =
+            |key: &str| matches!(key, "pipeline" | "connections") && section.number(key, 1..=usize::MAX) == Some(1);
+        for &key in KEYS.iter().filter(|key| counts(key) && !is_default(key)) {
+            if let Err(why) = applies(key, protocol) {
+                section.error_at(key, format!("`{key}` does not go with protocol = \"{}\"", protocol.name()), why);
+            }
+        }
+    }
+    let keys = Keys { section, protocol };
+    let cpu = keys.read("cpu", |section, key| section.choice(key, &cpu::PROFILES.map(|cpu| (cpu.name, cpu))));
+    let link = link_settings(&keys, cpu);
+    if is_used {
+        check_together(section, &link, cpu);
+    }
+    StationSettings {
+        target: Arc::new(target(&keys, protocol.dialect(link.code, cpu), cpu, is_used, maps)),
+        timeout: section.duration("timeout", LEAST_TIMEOUT).unwrap_or(StationSettings::DEFAULT_TIMEOUT),
+        keep_route: section.flag("keep_route").unwrap_or(false),
+        ..StationSettings::new(link)
+    }
+}
+
+fn link_settings(keys: &Keys<'_, '_>, cpu: Option<cpu::Cpu>) -> LinkSettings {
+    let default = LinkSettings::new(keys.protocol, String::new());
+    let pause =
+        |key: &'static str| keys.read(key, |section, key| section.duration(key, Duration::ZERO)).unwrap_or_default();
+    let count = |key: &'static str, most: usize| keys.read(key, |section, key| section.number(key, 1..=most));
+    LinkSettings {
+        code: keys.read("code", |section, key| section.choice(key, &CODES)).unwrap_or_default(),
+        transport: keys.read("transport", |section, key| section.choice(key, &TRANSPORTS)).unwrap_or_default(),
+        standby: keys.read("standby", address),
+        source: keys
+            .read("source", |section, key| section.parse(key, "\"192.0.2.10\" or \"0.0.0.0:5551\"", parse_source)),
+        connect_timeout: keys.section.duration("connect_timeout", LEAST_TIMEOUT).unwrap_or(default.connect_timeout),
+        connect_delay: pause("connect_delay"),
+        gap: pause("gap"),
+        connections: count("connections", MAX_CONNECTIONS).unwrap_or(default.connections),
+        pipeline: count("pipeline", LinkSettings::RELAY_PIPELINE).unwrap_or(default.pipeline),
+        queue: count("queue", MAX_QUEUE).unwrap_or(default.queue),
+        unit: keys.read("unit", |section, key| section.number(key, 0..=u8::MAX)).unwrap_or(default.unit),
+        password: keys.read("password", |section, _| secrets::password(section)),
+        tls: keys.read("tls", |section, _| secrets::tls(section)),
+        simulated: (cpu.filter(|_| keys.protocol == Protocol::Sim), pause("scan")),
+        ..default
+    }
+}
+
+fn check_together(section: &Section<'_>, link: &LinkSettings, cpu: Option<cpu::Cpu>) {
+    if link.tls.is_some() && link.transport != Transport::Tcp {
+        section.error_at("tls", "`tls` is only for TCP", "remove `transport`, or `tls`");
+    }
+    if link.has_fixed_port() && link.connections > 1 {
+        section.error_at(
+            "source",
+            "several `connections` cannot share one source port",
+            "leave the port out of `source`",
+        );
+    }
+    if let Some(cpu) = cpu.filter(|cpu| cpu.mc.is_none() && matches!(link.protocol, Protocol::Mc3e | Protocol::Mc4e)) {
+        section.error_at("cpu", format!("cpu = \"{}\" speaks only 1E frames", cpu.name), "add protocol = \"1e\"");
+    }
+}
+
+fn target(keys: &Keys<'_, '_>, dialect: Dialect, cpu: Option<cpu::Cpu>, is_used: bool, maps: &Maps<'_>) -> Target {
+    let (section, is_modbus) = (keys.section, dialect == Dialect::Modbus);
+    let cpu_io = cpu.map(|cpu| cpu.io).unwrap_or_default();
+    let radix = radix(section, Radix { io: cpu_io, ..Radix::default() });
+    // An FX's outputs are named in octal, whatever its ASCII frames are set to.
+    let io = if cpu.is_some() { cpu_io } else { radix.io };
+    let merges = keys.read("merge", Section::flag).unwrap_or(!is_modbus && keys.protocol != Protocol::Relay);
+    let names_addresses = Some(is_modbus).filter(|_| is_used && keys.protocol != Protocol::Relay);
+    let mut target = Target {
+        cpu,
+        radix,
+        split: keys.read("split", Section::flag).unwrap_or(true),
+        // A MODBUS device may have no registers between two that it has.
+        merge_gap: merges.then_some(if is_modbus { 0 } else { u32::MAX }),
+        gate: gate(section, Class::Full, io, names_addresses),
+        model_code: keys.read("model_code", |section, key| section.number(key, 0..=u8::MAX)),
+        ..Target::new(dialect)
+    };
+    if let Some(map) = keys.read("map", |section, _| maps.named_by(section, io, is_used.then_some(&target))) {
+        target.map = map;
+    }
+    target
+}
+
+pub(super) fn radix(section: &Section<'_>, default: Radix) -> Radix {
+    Radix {
+        io: section.choice("xy_radix", &[("hex", IoRadix::Hex), ("octal", IoRadix::Octal)]).unwrap_or(default.io),
+        decimal_zr: section.choice("zr_radix", &[("hex", false), ("decimal", true)]).unwrap_or(default.decimal_zr),
+    }
+}
+
+/// `names_addresses` says whether requests here name MODBUS addresses or devices; `None` is both.
+pub(super) fn gate(section: &Section<'_>, default: Class, io: IoRadix, names_addresses: Option<bool>) -> Gate {
+    let example = if names_addresses == Some(true) {
+        r#"["holding:100-199", "coil:0-15"]"#
+    } else {
+        r#"["D100-D199", "M0-M63"]"#
+    };
+    let ranges = section.list("writable", example, |text| match Writable::parse_range(text, io)? {
+        (kind, _) if names_addresses.is_some_and(|addresses| addresses != kind.is_modbus()) => {
+            let terms = if kind.is_modbus() { "PLC devices" } else { "MODBUS addresses" };
+            Err(format!("{text:?} would never match: requests here name {terms}"))
+        }
+        range => Ok(range),
+    });
+    Gate { access: section.choice("access", &ACCESS).unwrap_or(default), writable: ranges.map(Writable::new) }
+}
+
+pub(super) fn address(section: &Section<'_>, key: &str) -> Option<String> {
+    section.parse(key, "\"192.0.2.39:1025\"", parse_address)
+}
+
+/// `host:port`, written in one way, so that equal addresses compare equal.
+pub(crate) fn parse_address(text: &str) -> Result<String, String> {
+    let no_port = || {
+        format!("{text:?} needs a port of 1-65535 after a colon; MC protocol has no standard one, and MODBUS has 502")
+    };
+    let (host, port) = text.rsplit_once(':').ok_or_else(no_port)?;
+    let (host, port) = (host.trim(), port.trim().parse::<u16>().ok().filter(|&port| port != 0).ok_or_else(no_port)?);
+    let in_brackets = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')?.parse::<Ipv6Addr>().ok());
+    if let Some(ip) = in_brackets.map(IpAddr::V6).or(host.parse().ok().map(IpAddr::V4)) {
+        return Ok(SocketAddr::new(ip, port).to_string());
+    }
+    // A resolver would read 192.168.001.010 as octal, and dial another PLC.
+    let is_name = host.len() <= 253
+        && host.chars().all(|character| character.is_ascii_alphanumeric() || matches!(character, '.' | '-' | '_'))
+        && host
+            .rsplit('.')
+            .find(|label| !label.is_empty())
+            .is_some_and(|label| !label.starts_with(|first: char| first.is_ascii_digit()));
+    match is_name {
+        true => Ok(format!("{}:{port}", host.to_lowercase())),
+        false => Err(format!(
+            "{host:?} is neither a host name nor an IP address: four numbers of 0-255, with no leading zeros"
+        )),
+    }
+}
+
+fn parse_source(text: &str) -> Result<SocketAddr, String> {
+    let any_port = |_| text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 0));
+    text.parse().or_else(any_port).map_err(|_| format!("{text:?} is not an IP address, with or without a port"))
+}

@@ -1,0 +1,176 @@
+//! `[map.NAME]` tables. A map's device names are read for the CPU of the station that uses it,
+//! since X17 is one number on a Q and another on an FX.
+
+use std::{cell::RefCell, ops::Range, sync::Arc};
+
+use foldhash::HashMap;
+
+use super::{
+    Place,
+    section::{Section, closest},
+};
+use crate::{
+    protocol::{
+        Dialect,
+        device::{Device, IoRadix, Kind},
+        op::Span,
+    },
+    translate::{
+        Target,
+        map::{Entry, Map},
+    },
+};
+
+const TABLES: [(&str, Kind); 4] = [
+    ("holding", Kind::Holding),
+    ("coils", Kind::Coil),
+    ("input_registers", Kind::InputRegister),
+    ("inputs", Kind::Input),
+];
+const KEYS: &[&str] = &["coils", "inputs", "input_registers", "holding", "swap_words"];
+const MAX_ENTRIES: usize = 1024;
+const ADDRESSES: u32 = 65_536;
+
+type Placed = Vec<(Entry, Place)>;
+type Read = (Arc<Map>, Arc<Placed>);
+
+pub(super) struct Maps<'a> {
+    sections: Vec<(&'a str, Section<'a>)>,
+    read: RefCell<HashMap<(usize, IoRadix), Read>>,
+}
+
+impl<'a> Maps<'a> {
+    pub fn read(root: &Section<'a>) -> Self {
+        let mut sections: Vec<(&str, Section<'_>)> = Vec::new();
+        if let Some(all) = root.table("map", "[map.meters], and below it holding = [...]") {
+            for (name, _) in all.pairs() {
+                if sections.iter().any(|(known, _)| known.eq_ignore_ascii_case(name)) {
+                    all.error_at(
+                        name,
+                        format!("there are two maps named {name:?}"),
+                        "names are compared without their letter case",
+                    );
+                }
+                sections.extend(all.table(name, "[map.meters]: a map needs a name").map(|section| (name, section)));
+            }
+        }
+        Self { sections, read: RefCell::default() }
+    }
+
+    /// The map that a section's `map` key names, checked against the station that it is for.
+    pub fn named_by(&self, section: &Section<'_>, io: IoRadix, station: Option<&Target>) -> Option<Arc<Map>> {
+        let names = || self.sections.iter().map(|(name, _)| *name);
+        let given = section.get("map")?.get_ref().as_str().unwrap_or_default();
+        let example = format!("{:?}", closest(given, names()).or(names().next()).unwrap_or("meters"));
+        let index = section.parse("map", &example, |name| {
+            names()
+                .position(|known| known.eq_ignore_ascii_case(name))
+                .ok_or_else(|| format!("the file has no [map.{name}]"))
+        })?;
+        let station = station?;
+        let (map, entries) = self.get(index, io)?;
+        if station.dialect == Dialect::Modbus {
+            refuse_overlaps(section, &entries, Entry::devices, "a MODBUS station must have each device at one address");
+        }
+        for (entry, place) in entries.iter().filter(|_| station.dialect != Dialect::Modbus) {
+            if let Err(failure) = station.check_devices(entry.devices()) {
+                section.context.report().error(
+                    *place,
+                    format!("this does not fit a station that uses the map: {failure}"),
+                    "choose other devices",
+                );
+            }
+        }
+        Some(map)
+    }
+
+    /// Finds the errors of the maps that no station has used.
+    pub fn check_unused(&self) {
+        for index in 0..self.sections.len() {
+            if !self.read.borrow().keys().any(|(used, _)| *used == index) {
+                self.get(index, IoRadix::Hex);
+            }
+        }
+    }
+
+    fn get(&self, index: usize, io: IoRadix) -> Option<Read> {
+        let (_, section) = self.sections.get(index)?;
+        let read = || {
+            let entries = read_entries(section, io);
+            (Arc::new(Map::new(entries.iter().map(|(entry, _)| *entry).collect())), Arc::new(entries))
+        };
+        Some(self.read.borrow_mut().entry((index, io)).or_insert_with(read).clone())
+    }
+}
+
+fn read_entries(map: &Section<'_>, io: IoRadix) -> Placed {
+    map.refuse_unknown_keys(&[KEYS]);
+    let swap_words = map.flag("swap_words").unwrap_or(false);
+    let mut entries = Vec::new();
+    for (key, table) in TABLES {
+        for section in map.entries(key, MAX_ENTRIES) {
+            entries.extend(read_entry(&section, table, swap_words, io).map(|entry| (entry, section.place)));
+        }
+    }
+    refuse_overlaps(map, &entries, |entry| entry.addresses, "change `start` or `count`");
+    entries
+}
+
+fn read_entry(section: &Section<'_>, table: Kind, swaps_by_default: bool, io: IoRadix) -> Option<Entry> {
+    section.refuse_unknown_keys(&[&["start", "device", "count", "swap_words"]]);
+    for (key, example) in [("start", "0"), ("device", "\"D1000\""), ("count", "100")] {
+        section.require(key, example);
+    }
+    let (start, count) = (section.number("start", 0..=ADDRESSES - 1), section.number("count", 1..=ADDRESSES));
+    let device =
+        section.parse("device", if table.is_bit() { "\"M0\"" } else { "\"D1000\"" }, |text| Device::parse(text, io));
+    let swap_words = section.flag("swap_words").unwrap_or(swaps_by_default && !table.is_bit());
+    let entry = Entry { addresses: Span::of(Device::new(table, start?), count?), device: device?, swap_words };
+    let kind = entry.device.kind;
+    let (what, hint) = if kind.is_modbus() || !kind.is_plain() {
+        (format!("{kind} cannot be in a map"), "name a bit device or a 16-bit word device of the PLC")
+    } else if table.is_bit() && !kind.is_bit() {
+        (
+            format!("{kind} is a word device, and coils and inputs are bits"),
+            "put it under `holding` or `input_registers`",
+        )
+    } else if entry.addresses.numbers().end > ADDRESSES.into() || entry.devices().numbers().end > 1 << 32 {
+        (
+            "the entry runs past the last address".to_owned(),
+            "`start` counts from 0, so holding register 40001 is start = 0",
+        )
+    } else if swap_words && table.is_bit() {
+        ("`swap_words` is only for registers".to_owned(), "remove it")
+    } else if swap_words && entry.addresses.count % 2 == 1 {
+        (
+            "`swap_words` needs an even `count`".to_owned(),
+            "registers change places in pairs; put the odd one in its own entry, with swap_words = false",
+        )
+    } else {
+        return Some(entry);
+    };
+    section.error(what, hint);
+    None
+}
+
+/// Within one MODBUS table.
+fn refuse_overlaps(section: &Section<'_>, entries: &Placed, side: fn(&Entry) -> Span, hint: &str) {
+    let mut sorted: Vec<(Kind, Kind, Range<u64>, Span, Place)> = entries
+        .iter()
+        .map(|(entry, place)| {
+            (entry.addresses.head.kind, side(entry).head.kind, side(entry).numbers(), side(entry), *place)
+        })
+        .collect();
+    sorted.sort_by_key(|(table, kind, numbers, ..)| (*table, *kind, numbers.start));
+    for [first, second] in sorted.array_windows() {
+        if (first.0, first.1) == (second.0, second.1) && second.2.start < first.2.end {
+            let mut report = section.context.report();
+            let line = report.line_number(first.4.min(second.4));
+            report.error(
+                first.4.max(second.4),
+                format!("{} and {} overlap; the other entry is on line {line}", first.3, second.3),
+                hint,
+            );
+        }
+    }
+}

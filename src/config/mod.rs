@@ -1,0 +1,125 @@
+//! The route file: from text to checked, typed settings (`docs/route-file.md`).
+
+mod link;
+mod listen;
+mod maps;
+pub(crate) mod plantwide;
+mod problem;
+mod review;
+mod routing;
+mod secrets;
+mod section;
+mod text;
+
+use std::{path::Path, sync::Arc};
+
+use foldhash::HashMap;
+use toml::de::DeTable;
+
+pub(crate) use link::parse_address;
+pub use problem::RouteFileError;
+pub(crate) use problem::{Place, Report};
+use section::Section;
+
+use crate::{inbound::ListenSettings, outbound::StationSettings, protocol::station::StationId, routing::Table};
+
+const KEYS: &[&str] = &["name", "threads", "listen", "network", "station", "route", "map"];
+const MAX_THREADS: usize = 256;
+const MAX_LISTENERS: usize = 256;
+
+/// A route file that has been read and checked.
+#[derive(Clone, Debug)]
+pub struct RouteFile {
+    pub(crate) name: String,
+    pub(crate) threads: usize,
+    pub(crate) listeners: Vec<ListenSettings>,
+    pub(crate) table: Arc<Table<Arc<StationSettings>>>,
+    pub(crate) places: Places,
+    /// The warnings.
+    pub(crate) report: Report,
+}
+
+/// Where the entries stand in the text, for the checks that span several.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Places {
+    pub listeners: Vec<Place>,
+    /// Each `local` and `units` value.
+    pub destinations: Vec<(StationId, Place)>,
+    pub stations: HashMap<StationId, Place>,
+    pub networks: HashMap<u8, Place>,
+    /// By network; `None` is the default route.
+    pub routes: HashMap<Option<u8>, Place>,
+}
+
+impl RouteFile {
+    /// Reads the file. Paths in it are taken from its own folder.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, RouteFileError> {
+        let path = path.as_ref();
+        let origin = path.display().to_string();
+        let text = text::read(path).map_err(|why| Report::new(origin.clone(), String::new()).fatal(why))?;
+        Self::read(Report::new(origin, text), path.parent().unwrap_or(Path::new("")))
+    }
+
+    /// Reads a route file's text. Paths in it are taken from the current folder.
+    pub fn parse(text: &str) -> Result<Self, RouteFileError> {
+        Self::read(Report::new("route file".to_owned(), text::tidy(text)), Path::new(""))
+    }
+
+    /// What is allowed but probably a mistake, each with its file and line.
+    pub fn warnings(&self) -> Vec<String> {
+        self.report.warnings()
+    }
+
+    /// A relay with no listener and no station.
+    pub(crate) fn empty(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            threads: 1,
+            listeners: Vec::new(),
+            table: Arc::default(),
+            places: Places::default(),
+            report: Report::new(name.to_owned(), String::new()),
+        }
+    }
+
+    fn read(report: Report, folder: &Path) -> Result<Self, RouteFileError> {
+        let text = report.text();
+        let (root, syntax_errors) = DeTable::parse_recoverable(&text);
+        let context = section::Context::new(report, folder);
+        for error in &syntax_errors {
+            context.report().syntax_error(error);
+        }
+        // What is read past a syntax error may not be what was meant, and its errors would mislead.
+        let mut file = Self::empty("melrelay");
+        if syntax_errors.is_empty() {
+            file.read_tables(&Section::root(&root, &context));
+        }
+        file.report = context.into_report();
+        review::review(&mut file);
+        match file.report.has_errors() {
+            true => Err(file.report.into_error()),
+            false => Ok(file),
+        }
+    }
+
+    fn read_tables(&mut self, root: &Section<'_>) {
+        root.refuse_unknown_keys(&[KEYS]);
+        if root.is_empty() {
+            root.error(
+                "the file has no entries",
+                "start with a [[listen]] and a [[station]]; routes/shared-plc.toml is an example",
+            );
+        }
+        self.name = root.name("name").unwrap_or(self.name.clone());
+        self.threads = root.number("threads", 1..=MAX_THREADS).unwrap_or(self.threads);
+        for section in root.entries("listen", MAX_LISTENERS) {
+            if let Some(settings) = listen::read(&section, &mut self.places) {
+                self.listeners.push(settings);
+                self.places.listeners.push(section.place_of("bind"));
+            }
+        }
+        let maps = maps::Maps::read(root);
+        self.table = Arc::new(routing::read(root, &maps, &mut self.places));
+        maps.check_unused();
+    }
+}

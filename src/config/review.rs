@@ -1,0 +1,204 @@
+//! The checks that look at several entries of one file.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr, UdpSocket},
+    sync::Arc,
+};
+
+use foldhash::HashMap;
+
+use super::{Place, Report, RouteFile};
+use crate::{
+    inbound::{self, ListenSettings},
+    outbound::{LinkSettings, Protocol, StationSettings},
+    protocol::{
+        Dialect,
+        field::{Code, Radix},
+        op::Class,
+        station::StationId,
+    },
+    routing::{Conversion, Destination, Learned},
+    translate::map::Map,
+};
+
+pub(super) fn review(file: &mut RouteFile) {
+    let mut report = file.report.clone();
+    duplicate_listeners(file, &mut report);
+    dead_ends(file, &mut report);
+    self_references(file, &mut report);
+    shared_addresses(file, &mut report);
+    hazards(file, &mut report);
+    file.report = report;
+}
+
+fn listeners(file: &RouteFile) -> impl Iterator<Item = (&ListenSettings, Place)> + Clone {
+    file.listeners.iter().zip(file.places.listeners.iter().copied())
+}
+
+/// The listed stations in the order of the file.
+fn stations(file: &RouteFile) -> Vec<(StationId, &StationSettings, Place)> {
+    let placed = |(id, settings): (&StationId, _)| Some((*id, Arc::as_ref(settings), *file.places.stations.get(id)?));
+    let mut stations: Vec<_> = file.table.stations.iter().filter_map(placed).collect();
+    stations.sort_by_key(|(_, _, place)| *place);
+    stations
+}
+
+fn duplicate_listeners(file: &RouteFile, report: &mut Report) {
+    for (index, (listener, place)) in listeners(file).enumerate() {
+        let clashes = |(other, _): &(&ListenSettings, Place)| {
+            let (a, b) = (listener.bind, other.bind);
+            (listener.transport, a.port(), a.is_ipv4()) == (other.transport, b.port(), b.is_ipv4())
+                && a.port() != 0
+                && (a.ip() == b.ip() || a.ip().is_unspecified() || b.ip().is_unspecified())
+        };
+        if let Some((_, first)) = listeners(file).take(index).find(clashes) {
+            let what = format!("this port is a duplicate of the listener's at line {}", report.line_number(first));
+            report.error(place, what, "give each listener its own port; TCP and UDP may share a number");
+        }
+    }
+}
+
+fn dead_ends(file: &RouteFile, report: &mut Report) {
+    let (table, nothing) = (&file.table, Learned::default());
+    let is_automatic = |id: StationId| {
+        table.networks.get(&id.network).is_some_and(|network| network.conversion == Conversion::Automatic)
+    };
+    let learns = table.networks.values().any(|network| network.conversion == Conversion::Automatic);
+    for (&network, &place) in &file.places.routes {
+        let Some(via) =
+            network.map_or(table.default_route.as_ref(), |network| table.routes.get(&network)).map(|route| route.via)
+        else {
+            continue;
+        };
+        match table.neighbour(via, &nothing) {
+            _ if table.is_own(via) => report.error(
+                place,
+                format!("`via` is {via}, this relay itself"),
+                "name the next relay station on the way",
+            ),
+            None => report.error(
+                place,
+                format!("`via` leads nowhere: {via} is not listed, nor on a [[network]] here"),
+                format!("add a [[station]] with id = \"{via}\""),
+            ),
+            Some(Err(failure)) if !is_automatic(via) => report.error(
+                place,
+                format!("`via` leads nowhere: {failure}"),
+                "name a station that this relay can dial",
+            ),
+            Some(_) => {}
+        }
+        if let Some(network) = network.filter(|network| table.networks.contains_key(network)) {
+            report.warn(
+                place,
+                format!("this route is never used: the relay is on network {network} itself"),
+                "remove the route or the [[network]]",
+            );
+        }
+    }
+    for &(id, place) in &file.places.destinations {
+        let may_be_learned = is_automatic(id) || (learns && !table.networks.contains_key(&id.network));
+        let has_route = !table.networks.contains_key(&id.network)
+            && (table.default_route.is_some() || table.routes.contains_key(&id.network));
+        if let (Err(failure), false) = (table.next_hop(id, &nothing), table.is_own(id) || may_be_learned || has_route) {
+            report.error(
+                place,
+                format!("{id} leads nowhere: {failure}"),
+                "name a station that has an entry or a route",
+            );
+        }
+    }
+    if file.listeners.is_empty() && !report.has_errors() {
+        report.warn(0, "no client can reach this relay", "add a [[listen]] entry");
+    }
+}
+
+/// The address, if it needs no name server.
+pub(super) fn socket_address(address: &str) -> Option<SocketAddr> {
+    let localhost = || Some((Ipv4Addr::LOCALHOST, address.strip_prefix("localhost:")?.parse().ok()?).into());
+    address.parse().ok().or_else(localhost)
+}
+
+fn self_references(file: &RouteFile, report: &mut Report) {
+    let is_this_machine =
+        |address: SocketAddr| address.ip().is_loopback() || UdpSocket::bind((address.ip(), 0)).is_ok();
+    for (id, StationSettings { link, .. }, place) in stations(file) {
+        for address in [Some(&link.address), link.standby.as_ref()]
+            .into_iter()
+            .flatten()
+            .filter_map(|address| socket_address(address))
+        {
+            let is_there = |(listener, _): &(&ListenSettings, Place)| {
+                (listener.transport, listener.bind.port()) == (link.transport, address.port())
+                    && (listener.bind.ip() == address.ip()
+                        || listener.bind.ip().is_unspecified() && is_this_machine(address))
+            };
+            if let Some((_, listener)) = listeners(file).find(is_there) {
+                let what = format!(
+                    "{id} points at this relay itself: {address} is the listener at line {}",
+                    report.line_number(listener)
+                );
+                report.error(place, what, "give the PLC's own address");
+            }
+        }
+    }
+}
+
+fn shared_addresses(file: &RouteFile, report: &mut Report) {
+    let mut first_at = HashMap::<_, (StationId, &LinkSettings)>::default();
+    let takes_one_peer =
+        |link: &LinkSettings| matches!(link.protocol, Protocol::Mc1e | Protocol::Mc3e | Protocol::Mc4e);
+    for (id, StationSettings { link, .. }, place) in
+        stations(file).into_iter().filter(|(_, settings, _)| takes_one_peer(&settings.link))
+    {
+        let (first, first_link) = *first_at.entry((&link.address, link.transport)).or_insert((id, link));
+        if first_link != link && !link.address.is_empty() {
+            let what = format!("{id} has the address of {first} but other link keys, so it makes a second connection");
+            report.warn(place, what, "a PLC port takes one peer; with the same keys the two share a connection");
+        }
+    }
+}
+
+fn hazards(file: &RouteFile, report: &mut Report) {
+    let table = &file.table;
+    let all = || table.stations.values().chain(table.networks.values().map(|network| &network.link));
+    let has_password = all().any(|settings| settings.link.password.is_some());
+    let has_own_radix = all().any(|settings| {
+        settings.target.dialect == Dialect::Mc(Code::Ascii) && settings.target.radix != Radix::default()
+    });
+    for (ListenSettings { protocol, policy, tls, .. }, place) in listeners(file) {
+        if has_password && policy.allow.is_none() && policy.password.is_none() && tls.is_none() {
+            let what = "anyone may use this listener, and the relay unlocks a station for them with its `password`";
+            report.warn(place, what, "give the listener `allow`, `password` or `tls`");
+        }
+        if has_own_radix && policy.radix == Some(Radix::default()) && policy.gate.writable.is_some() {
+            let what =
+                "this listener reads ASCII X, Y and ZR numbers as hexadecimal, and a station reads them otherwise";
+            report.warn(
+                place,
+                what,
+                "if its clients write them as that station does, give the listener the same `xy_radix` and `zr_radix`",
+            );
+        }
+        let reaches_y0 = |id: StationId| {
+            let Ok(Destination::Station(id)) = table.identify(id, policy.local) else { return false };
+            table.next_hop(id, &Learned::default()).is_ok_and(|hop| {
+                let target = &hop.link.target;
+                target.dialect != Dialect::Modbus
+                    && Arc::ptr_eq(&target.map, &Map::default_assignment())
+                    && target.gate.access != Class::Read
+                    && target.gate.writable.is_none()
+            })
+        };
+        let writes_anywhere = *protocol == inbound::Protocol::Modbus
+            && policy.gate.access != Class::Read
+            && policy.gate.writable.is_none();
+        let mut reached = policy.local.into_iter().chain(policy.units.iter().map(|(_, id)| *id));
+        if let Some(id) = reached.find(|&id| writes_anywhere && reaches_y0(id)) {
+            let what = format!(
+                "MODBUS clients may write all of {id}; on the default assignment coil 0 is the physical output Y0"
+            );
+            report.warn(place, what, "list what may be written in `writable`, or set access = \"read\"");
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! Reads the keys of one TOML table. A bad value is reported and read as absent, so that one run
+//! finds every error.
+
+use std::{
+    cell::{RefCell, RefMut},
+    fmt::Display,
+    ops::RangeInclusive,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use toml::{
+    Spanned,
+    de::{DeTable, DeValue},
+};
+
+use super::{Place, Report};
+use crate::protocol::station::StationId;
+
+const TOP: &str = "the top level";
+const MAX_NAME: usize = 64;
+const MAX_LIST: usize = 4096;
+const MAX_DURATION: Duration = Duration::from_secs(3600);
+
+pub(super) type Value<'a> = Spanned<DeValue<'a>>;
+
+/// What all sections of one file share.
+pub(super) struct Context {
+    report: RefCell<Report>,
+    pub folder: PathBuf,
+    pub certificates: super::secrets::Certificates,
+}
+
+impl Context {
+    pub fn new(report: Report, folder: &Path) -> Self {
+        Self { report: RefCell::new(report), folder: folder.to_owned(), certificates: Default::default() }
+    }
+
+    pub fn report(&self) -> RefMut<'_, Report> {
+        self.report.borrow_mut()
+    }
+
+    pub fn into_report(self) -> Report {
+        self.report.into_inner()
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Section<'a> {
+    table: &'a DeTable<'a>,
+    /// A network's table, which gives its stations their link keys.
+    defaults: Option<&'a DeTable<'a>>,
+    /// As the file writes it, such as `[[listen]]`.
+    title: String,
+    pub place: Place,
+    pub context: &'a Context,
+}
+
+/// The word among `known` that was most likely meant.
+pub(super) fn closest<'k>(word: &str, known: impl IntoIterator<Item = &'k str>) -> Option<&'k str> {
+    let word = word.trim().to_lowercase();
+    let scored = known.into_iter().map(|known| (strsim::jaro_winkler(&word, &known.to_lowercase()), known));
+    scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, known)| known)
+}
+
+impl<'a> Section<'a> {
+    pub fn root(table: &'a Spanned<DeTable<'a>>, context: &'a Context) -> Self {
+        Self { table: table.get_ref(), defaults: None, title: TOP.to_owned(), place: 0, context }
+    }
+
+    pub fn inheriting(&self, network: Option<&Self>) -> Self {
+        Self { defaults: network.map(|network| network.table), ..self.clone() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+
+    pub fn get(&self, key: &str) -> Option<&'a Value<'a>> {
+        self.table.get(key).or_else(|| self.defaults?.get(key))
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.get(key).is_some()
+    }
+
+    pub fn has_own(&self, key: &str) -> bool {
+        self.table.contains_key(key)
+    }
+
+    /// Where the key stands, or else the section.
+    pub fn place_of(&self, key: &str) -> Place {
+        self.get(key).map_or(self.place, |value| value.span().start)
+    }
+
+    pub fn error(&self, what: impl Into<String>, hint: impl Into<String>) {
+        self.context.report().error(self.place, what, hint);
+    }
+
+    pub fn error_at(&self, key: &str, what: impl Into<String>, hint: impl Into<String>) {
+        self.context.report().error(self.place_of(key), what, hint);
+    }
+
+    pub fn refuse_unknown_keys(&self, known: &[&[&'static str]]) {
+        let known = || known.iter().flat_map(|keys| keys.iter().copied());
+        for key in self.table.keys().filter(|key| !known().any(|known| known == key.get_ref())) {
+            let hint = match closest(key.get_ref(), known()) {
+                Some(meant) => format!("did you mean `{meant}`?"),
+                None => format!("the keys here are {}", known().collect::<Vec<_>>().join(", ")),
+            };
+            self.context.report().error(
+                key.span().start,
+                format!("`{}` is not a key of {}", key.get_ref(), self.title),
+                hint,
+            );
+        }
+    }
+
+    /// Reports a missing key, unless a misspelling of it has been reported.
+    pub fn require(&self, key: &'static str, example: &str) {
+        if !self.has(key) && !self.table.keys().any(|given| closest(given.get_ref(), [key]).is_some()) {
+            self.error(format!("{} has no `{key}`", self.title), format!("add a line such as {key} = {example}"));
+        }
+    }
+
+    /// Reads `value` as text, through `parse`, whose error is the message.
+    pub fn parse_value<T>(
+        &self,
+        key: &str,
+        value: &Value<'_>,
+        example: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
+        let parsed = match value.get_ref().as_str() {
+            Some(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
+                let what = format!("`{key}` has characters of a code page that the file does not name");
+                self.context.report().error(value.span().start, what, "save the file as UTF-8");
+                return None;
+            }
+            Some(text) => parse(text),
+            None => Err(format!("`{key}` must be text in quotes")),
+        };
+        parsed
+            .map_err(|what| {
+                self.context.report().error(value.span().start, what, format!("for example, {key} = {example}"))
+            })
+            .ok()
+    }
+
+    /// Text with the spaces around it taken off.
+    pub fn parse<T>(&self, key: &str, example: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        self.parse_value(key, self.get(key)?, example, |text| parse(text.trim()))
+    }
+
+    /// A list of texts. One text alone is a list of one.
+    pub fn list<T>(&self, key: &str, example: &str, parse: impl Fn(&str) -> Result<T, String>) -> Option<Vec<T>> {
+        let value = self.get(key)?;
+        let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| items);
+        if items.len() > MAX_LIST {
+            self.error_at(key, format!("`{key}` has more than {MAX_LIST} items"), "join neighbouring ones");
+        }
+        Some(items.iter().filter_map(|item| self.parse_value(key, item, example, |text| parse(text.trim()))).collect())
+    }
+
+    /// A name for people.
+    pub fn name(&self, key: &str) -> Option<String> {
+        self.parse(key, "\"press line\"", |name| match name.chars().count() {
+            1..=MAX_NAME if !name.contains(char::is_control) => Ok(name.to_owned()),
+            _ => Err(format!("`{key}` must be one line of 1-{MAX_NAME} characters")),
+        })
+    }
+
+    pub fn station(&self, key: &str) -> Option<StationId> {
+        self.parse(key, "\"2/5\"", parse_station)
+    }
+
+    /// One of some words, in any letter case.
+    pub fn choice<T: Copy>(&self, key: &str, choices: &[(&'static str, T)]) -> Option<T> {
+        let names = || choices.iter().map(|(name, _)| *name);
+        let given = self.get(key)?.get_ref().as_str().unwrap_or_default();
+        let example = format!("\"{}\"", closest(given, names()).or(names().next()).unwrap_or_default());
+        self.parse(key, &example, |word| {
+            let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
+            found.map(|(_, value)| *value).ok_or_else(|| {
+                format!("`{key}` cannot be {word:?}: it is one of {}", names().collect::<Vec<_>>().join(", "))
+            })
+        })
+    }
+
+    pub fn number<T>(&self, key: &str, range: RangeInclusive<T>) -> Option<T>
+    where
+        T: TryFrom<i64> + PartialOrd + Display,
+    {
+        let integer = self.get(key)?.get_ref().as_integer();
+        let number = integer.and_then(|integer| i64::from_str_radix(integer.as_str(), integer.radix()).ok());
+        let number = number.and_then(|number| T::try_from(number).ok()).filter(|number| range.contains(number));
+        if number.is_none() {
+            let hint = format!("write it without quotes, such as {key} = {}", range.start());
+            let what = format!("`{key}` must be a whole number from {} to {}", range.start(), range.end());
+            self.error_at(key, what, if integer.is_some() { "choose a number in that range".to_owned() } else { hint });
+        }
+        number
+    }
+
+    pub fn flag(&self, key: &str) -> Option<bool> {
+        let flag = self.get(key)?.get_ref().as_bool();
+        if flag.is_none() {
+            self.error_at(
+                key,
+                format!("`{key}` must be true or false"),
+                format!("write it without quotes: {key} = true"),
+            );
+        }
+        flag
+    }
+
+    /// A time from `least` to an hour.
+    pub fn duration(&self, key: &str, least: Duration) -> Option<Duration> {
+        self.parse(key, "\"250ms\" or \"2s\"", |text| match humantime::parse_duration(&text.to_lowercase()) {
+            Ok(time) if (least..=MAX_DURATION).contains(&time) => Ok(time),
+            Ok(_) => Err(format!("`{key}` must be from {} to 1h", humantime::format_duration(least))),
+            Err(_) => Err(format!("{text:?} is not a time with its unit")),
+        })
+    }
+
+    fn child(&self, value: &'a Value<'a>, title: &str) -> Option<Self> {
+        let table = value.get_ref().as_table()?;
+        Some(Self { table, defaults: None, title: title.to_owned(), place: value.span().start, context: self.context })
+    }
+
+    /// A table within this one.
+    pub fn table(&self, key: &str, example: &str) -> Option<Self> {
+        let table = self.child(self.get(key)?, &format!("`{key}`"));
+        if table.is_none() {
+            self.error_at(key, format!("`{key}` must be a table"), format!("for example, {example}"));
+        }
+        table
+    }
+
+    /// The keys and values of a table whose keys are the user's.
+    pub fn pairs(&self) -> impl Iterator<Item = (&'a str, &'a Value<'a>)> + use<'a> {
+        self.table.iter().map(|(key, value)| (&**key.get_ref(), value))
+    }
+
+    /// The `[[key]]` entries, or the tables in a list.
+    pub fn entries(&self, key: &str, most: usize) -> Vec<Self> {
+        let Some(value) = self.get(key) else { return Vec::new() };
+        let (title, hint) = match self.title == TOP {
+            true => (format!("[[{key}]]"), format!("start each one with [[{key}]], in double brackets")),
+            false => (format!("an entry of `{key}`"), format!("write {key} = [{{ ... }}, {{ ... }}]")),
+        };
+        let items = value
+            .get_ref()
+            .as_array()
+            .map(|items| items.iter().map(|item| self.child(item, &title)).collect::<Option<Vec<_>>>());
+        match items.flatten() {
+            Some(entries) if entries.len() <= most => return entries,
+            Some(_) => self.error_at(key, format!("there are more than {most} of {title}"), "divide them among relays"),
+            None => self.error_at(key, format!("`{key}` must be a list of entries"), hint),
+        }
+        Vec::new()
+    }
+}
+
+pub(super) fn parse_station(text: &str) -> Result<StationId, String> {
+    text.parse().map_err(|error: crate::protocol::station::ParseStationError| error.to_string())
+}

@@ -1,0 +1,215 @@
+//! Serves one client: a TCP connection, or the datagrams of one UDP sender.
+
+use std::{
+    future::{poll_fn, ready},
+    pin::pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tower::Service;
+
+use super::{Event, Frontend, listener::Guest, replies::Replies};
+use crate::{
+    net::{Alarm, Io, Wire},
+    outbound::Answer,
+    protocol::failure::Cause,
+    stack::{Call, Forward, Request},
+};
+
+/// The time to finish a frame that has been begun.
+const FRAME_TIME: Duration = Duration::from_secs(10);
+/// A client that takes none of its replies for this long is disconnected.
+const WRITE_TIME: Duration = Duration::from_secs(30);
+/// The same while the listener is closing.
+const CLOSING_WRITE_TIME: Duration = Duration::from_secs(1);
+/// A silent UDP sender keeps its password and monitor lists this long, as on a PLC.
+const UDP_SESSION_TIME: Duration = Duration::from_secs(10 * 60);
+
+/// Once `closing` is cancelled, new requests are refused, and it ends when the others are answered.
+pub(super) async fn serve<F: Frontend>(io: Io, codec: F, guest: Guest, closing: CancellationToken) {
+    let mut connection = Connection {
+        wire: Wire::new(io),
+        codec,
+        stack: guest.listener.context.stack.clone(),
+        guest,
+        replies: Replies::new(),
+        held: None,
+        is_reading: true,
+        is_writing: true,
+        is_closing: false,
+        frame_begun: None,
+        stalled: None,
+        alarm: Alarm::default(),
+    };
+    let mut closing = pin!(closing.cancelled());
+    poll_fn(|cx| {
+        connection.is_closing = connection.is_closing || closing.as_mut().poll(cx).is_ready();
+        connection.poll(cx)
+    })
+    .await;
+    let Connection { wire, guest, is_writing, .. } = connection;
+    drop(guest);
+    if is_writing {
+        wire.close().await;
+    }
+}
+
+struct Connection<F: Frontend> {
+    wire: Wire,
+    codec: F,
+    guest: Guest,
+    stack: Forward,
+    replies: Replies<F::Ticket>,
+    /// A call that a user's layer is not ready for.
+    held: Option<Box<(F::Ticket, Call, Instant)>>,
+    is_reading: bool,
+    /// False once the client has gone. The requests that it made still run, and are still audited.
+    is_writing: bool,
+    is_closing: bool,
+    frame_begun: Option<Instant>,
+    /// Since when no output has been taken.
+    stalled: Option<Instant>,
+    alarm: Alarm,
+}
+
+impl<F: Frontend> Connection<F> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        loop {
+            self.write(cx);
+            if self.read(cx) {
+                continue;
+            }
+            let is_done = self.replies.requests() == 0 && self.held.is_none() && self.wire.unsent() == 0;
+            if is_done && (self.is_closing || !self.is_reading) {
+                return Poll::Ready(());
+            }
+            if let Some(limit) = self.time_limit() {
+                self.alarm.ring_by(limit);
+            }
+            if !self.alarm.has_rung(cx) {
+                return Poll::Pending;
+            }
+            if self.time_limit().is_some_and(|limit| Instant::now() >= limit) {
+                self.time_out();
+            }
+        }
+    }
+
+    /// Sends every reply that is ready, in one write.
+    fn write(&mut self, cx: &mut Context<'_>) {
+        while let Some(reply) = self.replies.next(cx) {
+            self.is_writing = self.is_writing && self.wire.push(&mut self.codec, reply).is_ok();
+        }
+        let before = self.wire.unsent();
+        match self.wire.poll_flush(cx) {
+            Poll::Ready(Ok(())) => self.stalled = None,
+            Poll::Ready(Err(_)) => self.hang_up(),
+            Poll::Pending if self.stalled.is_some() && self.wire.unsent() == before => {}
+            Poll::Pending => self.stalled = Some(Instant::now()),
+        }
+    }
+
+    fn hang_up(&mut self) {
+        (self.is_reading, self.is_writing, self.stalled) = (false, false, None);
+        self.wire.discard_output();
+    }
+
+    fn has_room(&self) -> bool {
+        self.replies.requests() < F::ALLOWANCE.requests
+            && self.replies.bytes() + self.wire.unsent() < F::ALLOWANCE.bytes
+    }
+
+    /// Starts the requests that have come. Returns whether there were any.
+    fn read(&mut self, cx: &mut Context<'_>) -> bool {
+        let before = self.replies.requests();
+        if let Some((ticket, call, arrived)) = self.held.take().map(|held| *held) {
+            self.start(cx, ticket, call, arrived);
+        }
+        let frame_begun = self.frame_begun.take();
+        while self.is_reading && self.held.is_none() && self.has_room() {
+            match self.wire.poll_frame(cx, &mut self.codec) {
+                Poll::Ready(Ok(Some(event))) => self.handle(cx, event),
+                // A client that has closed only its own side still gets its replies.
+                Poll::Ready(Ok(None) | Err(_)) => self.is_reading = false,
+                Poll::Pending => {
+                    let same_frame = frame_begun.filter(|_| self.replies.requests() == before);
+                    self.frame_begun = self.wire.has_input().then(|| same_frame.unwrap_or_else(Instant::now));
+                    break;
+                }
+            }
+        }
+        self.replies.requests() > before
+    }
+
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event<F::Ticket>) {
+        match event {
+            Event::Call(ticket, mut call) => {
+                if self.is_closing {
+                    call.fault = Some(Cause::Busy.because("the listener is closing"));
+                }
+                self.start(cx, ticket, call, self.wire.arrived());
+            }
+            Event::Answer(ticket, answer) => self.answer(ticket, answer),
+            Event::Lost(failure, ticket) => {
+                self.guest.complain(&format!("sent what is not a request: {}", failure.why()));
+                // The next datagram starts afresh.
+                self.is_reading = !self.wire.is_stream();
+                if let Some(ticket) = ticket {
+                    self.answer(ticket, Err(failure));
+                }
+            }
+        }
+    }
+
+    fn start(&mut self, cx: &mut Context<'_>, ticket: F::Ticket, call: Call, arrived: Instant) {
+        match self.stack.poll_ready(cx) {
+            Poll::Pending => self.held = Some(Box::new((ticket, call, arrived))),
+            Poll::Ready(Err(failure)) => self.answer(ticket, Err(failure)),
+            Poll::Ready(Ok(())) => {
+                let (listener, client) = (&self.guest.listener, Arc::clone(&self.guest.client));
+                let request =
+                    Request::new(call, arrived, client, listener.policy(), listener.context.plant.load_full());
+                let (bytes, waits) = (request.weight(), F::waits_its_turn(&ticket));
+                self.replies.push(ticket, self.stack.call(request), bytes, waits);
+            }
+        }
+    }
+
+    fn answer(&mut self, ticket: F::Ticket, answer: Answer) {
+        let waits = F::waits_its_turn(&ticket);
+        self.replies.push(ticket, ready(answer).boxed(), 0, waits);
+    }
+
+    /// When the client will have kept us waiting for too long.
+    fn time_limit(&self) -> Option<Instant> {
+        if let Some(stalled) = self.stalled {
+            return Some(stalled + if self.is_closing { CLOSING_WRITE_TIME } else { WRITE_TIME });
+        }
+        if self.wire.is_stream() {
+            return self.frame_begun.map(|begun| begun + FRAME_TIME);
+        }
+        let is_idle = self.is_reading && self.replies.requests() == 0 && self.held.is_none();
+        is_idle.then(|| {
+            self.wire.arrived() + if self.guest.client.has_state() { UDP_SESSION_TIME } else { F::ALLOWANCE.udp_idle }
+        })
+    }
+
+    fn time_out(&mut self) {
+        if self.stalled.is_some() {
+            self.guest.complain("does not read its replies, and was disconnected");
+            self.hang_up();
+        } else if let Io::UdpPeer { inbox, .. } = &mut self.wire.io {
+            // What is in it already is still read; the listener makes a new task for the rest.
+            inbox.close();
+        } else {
+            self.guest
+                .complain("did not finish a frame in 10 s, and was disconnected; check its protocol and length field");
+            (self.is_reading, self.frame_begun) = (false, None);
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! Entry points for this package's own program, benchmarks and fuzz targets. They are not part of
+//! the library's interface, and any release may change them.
+
+pub use crate::cli::main;

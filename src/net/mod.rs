@@ -1,0 +1,42 @@
+//! What listeners and links share: frames over any transport, TLS, and timers.
+
+mod alarm;
+pub(crate) mod tls;
+mod wire;
+
+use std::{fmt, io, time::Duration};
+
+pub(crate) use alarm::Alarm;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+pub(crate) use wire::{Io, MAX_DATAGRAM, Wire};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) enum Transport {
+    #[default]
+    Tcp,
+    Udp,
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Tcp => "tcp",
+            Self::Udp => "udp",
+        })
+    }
+}
+
+/// Sends each frame at once, and finds a dead peer within a minute.
+pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
+    #[cfg(target_os = "linux")]
+    let keepalive = keepalive.with_retries(3);
+    SockRef::from(stream).set_tcp_keepalive(&keepalive)
+}
+
+/// Bytes from a peer that cannot be what they should be.
+pub(crate) fn nonsense(why: &'static str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why)
+}

@@ -1,0 +1,204 @@
+//! Drives a codec over a stream or over datagrams.
+//!
+//! Unlike tokio-util's `Framed`, it starts with no buffers, which matters with 10,000 idle clients,
+//! and it serves UDP with the same code.
+
+use std::{
+    collections::VecDeque,
+    future::poll_fn,
+    io,
+    net::SocketAddr,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use bytes::{Buf, BytesMut};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
+    net::UdpSocket,
+    sync::mpsc,
+    time::Instant,
+};
+use tokio_util::{
+    codec::{Decoder, Encoder},
+    io::poll_read_buf,
+};
+
+pub(crate) const MAX_DATAGRAM: usize = 64 * 1024;
+
+/// The room offered to a read grows between these, with the size of the last one.
+const MIN_READ: usize = 256;
+const MAX_READ: usize = 16 * 1024;
+
+/// How long a clean close waits for the peer's own.
+const CLOSE_TIME: Duration = Duration::from_millis(500);
+
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+pub(crate) enum Io {
+    Stream(Box<dyn Stream>),
+    /// A connected socket.
+    Udp(UdpSocket),
+    /// One sender's datagrams to a listener, each with the time of its arrival.
+    UdpPeer {
+        socket: Arc<UdpSocket>,
+        peer: SocketAddr,
+        inbox: mpsc::Receiver<(BytesMut, Instant)>,
+    },
+}
+
+pub(crate) struct Wire {
+    pub io: Io,
+    input: BytesMut,
+    last_read: usize,
+    arrived: Instant,
+    output: BytesMut,
+    /// The sizes of the datagrams in `output`.
+    datagrams: VecDeque<usize>,
+    needs_flush: bool,
+}
+
+impl Wire {
+    pub fn new(io: Io) -> Self {
+        Self {
+            io,
+            input: BytesMut::new(),
+            last_read: 0,
+            arrived: Instant::now(),
+            output: BytesMut::new(),
+            datagrams: VecDeque::new(),
+            needs_flush: false,
+        }
+    }
+
+    pub fn is_stream(&self) -> bool {
+        matches!(self.io, Io::Stream(_))
+    }
+
+    /// When the latest bytes came in.
+    pub fn arrived(&self) -> Instant {
+        self.arrived
+    }
+
+    /// Whether it holds bytes that no frame has taken.
+    pub fn has_input(&self) -> bool {
+        !self.input.is_empty()
+    }
+
+    pub fn unsent(&self) -> usize {
+        self.output.len()
+    }
+
+    /// The next frame, or `None` once the peer has closed. A datagram is given to the codec's
+    /// `decode_eof`, since no more of it will come.
+    pub fn poll_frame<D>(&mut self, cx: &mut Context<'_>, codec: &mut D) -> Poll<io::Result<Option<D::Item>>>
+    where
+        D: Decoder<Error = io::Error>,
+    {
+        loop {
+            let frame =
+                if self.is_stream() { codec.decode(&mut self.input) } else { codec.decode_eof(&mut self.input) };
+            if !matches!(frame, Ok(None)) {
+                return Poll::Ready(frame);
+            }
+            if !ready!(self.poll_read(cx))? {
+                return Poll::Ready(Ok(None));
+            }
+        }
+    }
+
+    /// Returns false at the end of the input.
+    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<bool>> {
+        if !self.is_stream() {
+            self.input.clear();
+        }
+        match &mut self.io {
+            Io::Stream(stream) => {
+                self.input.reserve((2 * self.last_read).clamp(MIN_READ, MAX_READ));
+                self.last_read = ready!(poll_read_buf(Pin::new(stream), cx, &mut self.input))?;
+                self.arrived = Instant::now();
+                Poll::Ready(Ok(self.last_read > 0))
+            }
+            Io::Udp(socket) => {
+                self.input.reserve(MAX_DATAGRAM);
+                loop {
+                    ready!(socket.poll_recv_ready(cx))?;
+                    match socket.try_recv_buf(&mut self.input) {
+                        Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                        received => {
+                            self.arrived = Instant::now();
+                            return Poll::Ready(received.map(|_| true));
+                        }
+                    }
+                }
+            }
+            Io::UdpPeer { inbox, .. } => {
+                let datagram = ready!(inbox.poll_recv(cx));
+                Poll::Ready(Ok(datagram.map(|datagram| (self.input, self.arrived) = datagram).is_some()))
+            }
+        }
+    }
+
+    /// Adds a frame to the output. Frames added before the next flush leave in one write.
+    pub fn push<T, E: Encoder<T>>(&mut self, codec: &mut E, item: T) -> Result<(), E::Error> {
+        let before = self.output.len();
+        codec.encode(item, &mut self.output)?;
+        if !self.is_stream() && self.output.len() > before {
+            self.datagrams.push_back(self.output.len() - before);
+        }
+        Ok(())
+    }
+
+    pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.output.is_empty() {
+            let size = self.datagrams.front().copied().unwrap_or(self.output.len());
+            let bytes = self.output.get(..size).unwrap_or_default();
+            let sent = match &mut self.io {
+                Io::Stream(stream) => ready!(Pin::new(stream).poll_write(cx, bytes))?,
+                Io::Udp(socket) => ready!(socket.poll_send(cx, bytes)).map(|_| size)?,
+                // The socket is shared by many tasks, of which it would wake only one. So a
+                // datagram that finds no room is lost, as it could be anywhere on its way.
+                Io::UdpPeer { socket, peer, .. } => {
+                    socket2::SockRef::from(&**socket).send_to(bytes, &(*peer).into()).map_or(size, |_| size)
+                }
+            };
+            if sent == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            self.output.advance(sent);
+            self.datagrams.pop_front();
+            self.needs_flush = true;
+        }
+        if let (true, Io::Stream(stream)) = (self.needs_flush, &mut self.io) {
+            ready!(Pin::new(stream).poll_flush(cx))?;
+        }
+        self.needs_flush = false;
+        Poll::Ready(Ok(()))
+    }
+
+    pub fn discard_output(&mut self) {
+        self.output.clear();
+        self.datagrams.clear();
+        self.needs_flush = false;
+    }
+
+    /// Closes a stream cleanly. Waiting for the peer's close keeps a reset from destroying our
+    /// last frames, and tells us that a PLC's port is free again.
+    pub async fn close(mut self) {
+        let closing = async {
+            if let Io::Stream(stream) = &mut self.io {
+                stream.shutdown().await?;
+                while poll_fn(|cx| self.poll_read(cx)).await? {
+                    self.input.clear();
+                }
+            }
+            io::Result::Ok(())
+        };
+        // Whatever goes wrong, the stream is closed next.
+        let _ = tokio::time::timeout(CLOSE_TIME, closing).await;
+    }
+}

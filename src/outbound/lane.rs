@@ -1,0 +1,185 @@
+//! The task that owns one connection of a link: it dials, serves, and recovers.
+
+use std::{
+    future::poll_fn,
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::Poll,
+    time::Duration,
+};
+
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{
+    LinkSettings, Links, Protocol, device, dial,
+    queue::{Queue, Status},
+    relay, simulated,
+};
+use crate::{
+    net::Wire,
+    protocol::failure::{Cause, Failure},
+    telemetry::LinkStats,
+};
+
+const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
+const MAX_BACK_OFF: Duration = Duration::from_secs(2);
+/// An FX5 can refuse a connection that follows the last within about 2 ms.
+const REDIAL_PAUSE: Duration = Duration::from_millis(10);
+
+pub(super) struct Lane {
+    pub number: usize,
+    pub settings: Arc<LinkSettings>,
+    pub queue: Arc<Queue>,
+    pub stats: Arc<LinkStats>,
+    pub links: Links,
+}
+
+/// Why a connection ended. The requests that were in flight have been failed, and none is resent.
+pub(super) enum End {
+    /// The link has no more work, for good.
+    Finished,
+    /// It is in order, but must not be used again.
+    Recycled,
+    /// The station closed it while nothing was in flight.
+    ClosedWhileIdle,
+    TimedOut,
+    Broken(Failure),
+}
+
+impl End {
+    pub fn halted() -> Self {
+        Self::Broken(Cause::LinkFailed.because("was disconnected by this relay"))
+    }
+}
+
+impl From<io::Error> for End {
+    fn from(error: io::Error) -> Self {
+        Self::Broken(dial::explain(&error))
+    }
+}
+
+/// What a lane remembers between connections.
+#[derive(Default)]
+struct History {
+    attempts: u64,
+    has_connected: bool,
+    /// Failures since the last reply.
+    strikes: u32,
+    on_standby: bool,
+    /// We closed the last connection ourselves, and the PLC may need a moment to open its port.
+    patient: bool,
+}
+
+impl Lane {
+    pub async fn run(self) {
+        if self.settings.protocol == Protocol::Sim {
+            return simulated::serve(&self).await;
+        }
+        let (mut history, identity) = (History::default(), fastrand::u64(..));
+        while poll_fn(|cx| self.queue.poll_wanted(cx, self.number)).await {
+            let dialled = tokio::select! {
+                biased;
+                () = self.halted() => return,
+                dialled = self.dial(&mut history) => dialled,
+            };
+            let failure = match dialled {
+                Ok(wire) => self.serve(wire, identity, &mut history).await,
+                Err(failure) => {
+                    history.strikes += 1;
+                    Some(failure)
+                }
+            };
+            match failure {
+                Some(failure) => self.back_off(&failure, history.strikes).await,
+                None => sleep(REDIAL_PAUSE).await,
+            }
+        }
+    }
+
+    /// Dials the address in use, and then the other one of a redundant pair.
+    async fn dial(&self, history: &mut History) -> Result<Wire, Failure> {
+        let settings = &self.settings;
+        let patient = self.links.wait_for_predecessors(&settings.address, &self.queue).await | history.patient;
+        history.patient = false;
+        let (until, mut may_switch) = (Instant::now() + settings.connect_timeout, settings.standby.is_some());
+        loop {
+            let address = settings.standby.as_ref().filter(|_| history.on_standby).unwrap_or(&settings.address);
+            match dial::connect(address, settings).await {
+                Ok(wire) => return Ok(wire),
+                Err(_) if patient && Instant::now() < until => sleep(FIRST_BACK_OFF).await,
+                Err(_) if may_switch => (history.on_standby, may_switch) = (!history.on_standby, false),
+                Err(error) => return Err(dial::explain(&error)),
+            }
+        }
+    }
+
+    /// Returns the failure to back off with, if the station should be left alone for a while.
+    async fn serve(&self, mut wire: Wire, identity: u64, history: &mut History) -> Option<Failure> {
+        history.attempts += 1;
+        self.stats.reconnects.fetch_add(std::mem::replace(&mut history.has_connected, true).into(), Relaxed);
+        self.stats.open.fetch_add(1, Relaxed);
+        tracing::debug!(address = self.settings.address, standby = history.on_standby, "connected");
+        let (end, was_answered) = match self.settings.protocol {
+            Protocol::Relay => relay::serve(self, &mut wire, identity, history.attempts).await,
+            _ => device::serve(self, &mut wire).await,
+        };
+        self.stats.open.fetch_sub(1, Relaxed);
+        // A successful connect proves nothing: a PLC whose port is taken accepts and then closes.
+        history.strikes = if was_answered { 0 } else { history.strikes + 1 };
+        history.on_standby ^= !was_answered && self.settings.standby.is_some();
+        // Otherwise it is dropped, which resets it: the kernel forgets what it has not yet sent.
+        if matches!(end, End::Finished | End::Recycled) {
+            wire.close().await;
+            history.patient = true;
+        }
+        match end {
+            End::Finished | End::Recycled => None,
+            End::ClosedWhileIdle if history.strikes < 2 => None,
+            End::ClosedWhileIdle => Some(dial::explain(&io::ErrorKind::UnexpectedEof.into())),
+            End::TimedOut => {
+                self.stats.down.store(true, Relaxed);
+                None
+            }
+            End::Broken(failure) => {
+                self.stats.down.store(true, Relaxed);
+                // The first loss costs the waiting requests nothing.
+                Some(failure).filter(|failure| history.strikes >= 2 || failure.cause() == Cause::Locked)
+            }
+        }
+    }
+
+    /// Fails requests at once until it is time to dial again, unless another lane can serve them.
+    async fn back_off(&self, failure: &Failure, strikes: u32) {
+        let mut failure = failure.clone();
+        failure.0.sent = false;
+        // An iQ-R locks its port after ten wrong passwords, so those are tried slowly.
+        let doublings = if failure.cause() == Cause::Locked { u32::MAX } else { strikes.saturating_sub(1) };
+        let most = FIRST_BACK_OFF.saturating_mul(2_u32.saturating_pow(doublings)).min(MAX_BACK_OFF);
+        let refusing = poll_fn(|cx| {
+            let (status, _) = self.queue.watch(cx, self.number);
+            if self.stats.open.load(Relaxed) > 0 {
+                return Poll::Pending;
+            }
+            self.stats.down.store(true, Relaxed);
+            self.queue.fail_all(&failure);
+            if status == Status::Open { Poll::Pending } else { Poll::Ready(()) }
+        });
+        tokio::select! {
+            biased;
+            () = refusing => {}
+            () = sleep_until(Instant::now() + most.mul_f64(0.5 + fastrand::f64() / 2.0)) => {}
+        }
+    }
+
+    pub async fn halted(&self) {
+        poll_fn(
+            |cx| if self.queue.watch(cx, self.number).0 == Status::Halted { Poll::Ready(()) } else { Poll::Pending },
+        )
+        .await;
+    }
+
+    /// Notes that the station has answered.
+    pub fn heard(&self) {
+        self.stats.down.store(false, Relaxed);
+    }
+}

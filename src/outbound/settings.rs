@@ -1,0 +1,133 @@
+//! How to reach a station.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use crate::{
+    net::{Transport, tls::Tls},
+    protocol::{Dialect, field::Code, secret::Secret},
+    translate::{Target, cpu::Cpu},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    Mc3e,
+    Mc4e,
+    Mc1e,
+    Modbus,
+    Relay,
+    Sim,
+}
+
+impl Protocol {
+    /// The values of the `protocol` key.
+    pub const NAMES: [(&str, Self); 6] = [
+        ("3e", Self::Mc3e),
+        ("4e", Self::Mc4e),
+        ("1e", Self::Mc1e),
+        ("modbus", Self::Modbus),
+        ("relay", Self::Relay),
+        ("sim", Self::Sim),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES.iter().find(|(_, protocol)| *protocol == self).map_or("", |(name, _)| name)
+    }
+
+    /// Whether a reply names its request, so that several can be in flight.
+    pub fn has_ids(self) -> bool {
+        matches!(self, Self::Mc4e | Self::Modbus | Self::Relay)
+    }
+
+    /// The dialect that requests are translated into. The simulator plays an A or an FX3 in 1E.
+    pub fn dialect(self, code: Code, cpu: Option<Cpu>) -> Dialect {
+        match self {
+            Self::Mc1e => Dialect::Mc1e(code),
+            Self::Sim if cpu.is_some_and(|cpu| cpu.mc.is_none_or(|limits| limits.aligned)) => Dialect::Mc1e(code),
+            Self::Modbus => Dialect::Modbus,
+            Self::Mc3e | Self::Mc4e | Self::Relay | Self::Sim => Dialect::Mc(code),
+        }
+    }
+}
+
+/// All that a link's connections depend on. Stations with equal settings share one link, and a
+/// reload keeps a link whose settings are unchanged.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct LinkSettings {
+    pub protocol: Protocol,
+    pub code: Code,
+    pub transport: Transport,
+    /// `host:port`.
+    pub address: String,
+    pub standby: Option<String>,
+    pub source: Option<SocketAddr>,
+    pub connect_timeout: Duration,
+    pub connect_delay: Duration,
+    pub gap: Duration,
+    pub connections: usize,
+    pub pipeline: usize,
+    pub queue: usize,
+    /// Each MODBUS unit has its own connection, so that a silent one holds up no other.
+    pub unit: u8,
+    pub password: Option<Secret>,
+    pub tls: Option<Tls>,
+    /// The simulator's CPU and scan time.
+    pub simulated: (Option<Cpu>, Duration),
+}
+
+impl LinkSettings {
+    /// The most requests that a relay link carries at once. The next relay's queues hold them, so
+    /// one sick station behind it does not use this up.
+    pub const RELAY_PIPELINE: usize = 16_384;
+
+    pub fn new(protocol: Protocol, address: String) -> Self {
+        Self {
+            protocol,
+            code: Code::Binary,
+            transport: Transport::Tcp,
+            address,
+            standby: None,
+            source: None,
+            connect_timeout: Duration::from_secs(2),
+            connect_delay: Duration::ZERO,
+            gap: Duration::ZERO,
+            connections: 1,
+            pipeline: if protocol == Protocol::Relay { Self::RELAY_PIPELINE } else { 1 },
+            queue: if protocol == Protocol::Relay { Self::RELAY_PIPELINE } else { 1024 },
+            unit: 255,
+            password: None,
+            tls: None,
+            simulated: (None, Duration::ZERO),
+        }
+    }
+
+    pub fn has_fixed_port(&self) -> bool {
+        self.source.is_some_and(|source| source.port() != 0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct StationSettings {
+    /// A name for people.
+    pub name: Option<String>,
+    pub link: LinkSettings,
+    pub target: Arc<Target>,
+    pub timeout: Duration,
+    pub keep_route: bool,
+    /// False where the far end takes every dialect.
+    pub translates: bool,
+}
+
+impl StationSettings {
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6);
+
+    pub fn new(link: LinkSettings) -> Self {
+        Self {
+            name: None,
+            target: Arc::new(Target::new(link.protocol.dialect(link.code, None))),
+            timeout: Self::DEFAULT_TIMEOUT,
+            keep_route: false,
+            translates: link.protocol != Protocol::Relay,
+            link,
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! A station in use: where requests are translated and queued.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use super::{
+    Envelope, Pending, Protocol, StationSettings,
+    job::Job,
+    links::{Link, Links},
+};
+use crate::{
+    net::Transport,
+    protocol::{
+        Command,
+        failure::{Cause, Failure},
+        field::Code,
+        station::{Module, StationId},
+    },
+    telemetry::LinkStats,
+    translate::Plan,
+};
+
+/// The highest PC number of a 1E frame (E71 manual 8.1.2).
+const MAX_PC_NUMBER: u8 = 64;
+
+#[derive(Debug)]
+pub(crate) struct Station {
+    pub settings: Arc<StationSettings>,
+    label: Arc<Label>,
+    link: Arc<Link>,
+}
+
+impl Station {
+    /// `id` is `None` for the station that a client talks to directly.
+    pub fn new(id: Option<StationId>, settings: Arc<StationSettings>, links: &Links) -> Self {
+        let link = links.get(&settings.link);
+        Self { label: Arc::new(Label { id, settings: settings.clone() }), settings, link }
+    }
+
+    pub fn link_stats(&self) -> &LinkStats {
+        &self.link.stats
+    }
+
+    /// The requests that are waiting to be sent.
+    pub fn queued(&self) -> usize {
+        self.link.queue.len()
+    }
+
+    /// Queues the request at once, so that requests run in the order of these calls.
+    pub fn submit(&self, command: Command, mut envelope: Envelope) -> Pending {
+        let target = self.settings.target.clone();
+        let plan = self.address(&mut envelope).and_then(|()| match self.settings.translates {
+            true => Plan::new(command, target),
+            false => Plan::untranslated(command, target),
+        });
+        match plan {
+            Ok(plan) => {
+                let (job, pending) = Job::new(plan, envelope, self.label.clone());
+                self.link.queue.push(job);
+                pending
+            }
+            Err(failure) => Pending::failed(failure.about(format_args!("{}:", self.label))),
+        }
+    }
+
+    /// Rewrites the route and the unit id to what goes on the wire. A built-in port serves only
+    /// 00/FF, so the numbers stay only for a station that is to forward the request.
+    fn address(&self, envelope: &mut Envelope) -> Result<(), Failure> {
+        let link = &self.settings.link;
+        let keeps_numbers = envelope.is_via || self.settings.keep_route || link.protocol == Protocol::Relay;
+        let route = &mut envelope.destination;
+        if link.protocol != Protocol::Relay {
+            let station_as_unit =
+                (link.protocol == Protocol::Modbus && envelope.is_via).then_some(route.station.station);
+            let kept = envelope.unit.or(station_as_unit).filter(|_| keeps_numbers && link.protocol == Protocol::Modbus);
+            envelope.unit = Some(kept.unwrap_or(link.unit));
+        }
+        if !keeps_numbers {
+            route.station = StationId::CONNECTED;
+        }
+        if matches!(link.protocol, Protocol::Mc1e | Protocol::Modbus) && route.module != Module::OWN_CPU {
+            return Err(Cause::NoRoute.because(format!(
+                "its protocol cannot name module I/O {:04X}, multidrop station {}; the station's own CPU is 03FF, 0",
+                route.module.io, route.module.multidrop
+            )));
+        }
+        if link.protocol == Protocol::Mc1e
+            && route.station != StationId::CONNECTED
+            && route.station.station > MAX_PC_NUMBER
+        {
+            return Err(Cause::BadStation.because(format!("1E frames reach stations 1-64, not {}", route.station)));
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Station {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.label.fmt(f)
+    }
+}
+
+/// Names a station in messages: `2/5 (press) at 192.0.2.5:1025`.
+#[derive(Debug)]
+pub(super) struct Label {
+    id: Option<StationId>,
+    settings: Arc<StationSettings>,
+}
+
+impl Label {
+    pub fn timed_out(&self, waited: Duration, sent: bool) -> Failure {
+        // Whole tenths, so that repeats of one fault read the same.
+        let waited = (waited.as_secs_f64() * 10.0).ceil() / 10.0;
+        let link = &self.settings.link;
+        let hint = match (link.protocol, link.code, link.transport) {
+            _ if !sent => {
+                let why = format!("{self} did not get to the request in {waited} s, so it was not sent");
+                return Cause::Timeout.because(why);
+            }
+            (Protocol::Relay, ..) => "check the network between the two relays",
+            (Protocol::Sim, ..) => "its scan time is too long",
+            (Protocol::Modbus, ..) => "a gateway stays silent for a unit that it cannot reach: check `unit`",
+            (Protocol::Mc1e, _, Transport::Udp) if !link.has_fixed_port() => {
+                "an FX3 or an E71 replies to the port in its own settings: set `source` to it, and check `code`"
+            }
+            (Protocol::Mc4e, Code::Binary, _) => {
+                "a PLC set to ASCII, or one without 4E, stays silent: try code = \"ascii\" or protocol = \"3e\""
+            }
+            (_, Code::Binary, _) => "a PLC set to ASCII stays silent on binary frames: try code = \"ascii\"",
+            (_, Code::Ascii, _) => "a PLC set to binary stays silent on ASCII frames: try code = \"binary\"",
+        };
+        Cause::Timeout.because(format!("{self} gave no reply in {waited} s; {hint}")).sent(true)
+    }
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let link = &self.settings.link;
+        let Some(id) = self.id else { return f.write_str(&link.address) };
+        write!(f, "{id}")?;
+        if let Some(name) = &self.settings.name {
+            write!(f, " ({name})")?;
+        }
+        match link.protocol {
+            Protocol::Sim => f.write_str(" in the simulator"),
+            _ => write!(f, " at {}", link.address),
+        }
+    }
+}

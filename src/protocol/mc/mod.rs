@@ -1,0 +1,10 @@
+//! MC protocol and SLMP in 3E and 4E frames.
+
+mod commands;
+pub(crate) mod frame;
+mod message;
+mod typed;
+
+pub(crate) use commands::{LOCK, MONITOR, MONITOR_REGISTER, RANDOM_READ, UNLOCK};
+pub(crate) use message::{CommandId, Message};
+pub(crate) use typed::{Style, decode, decode_reply, encode, encode_reply, password_request};

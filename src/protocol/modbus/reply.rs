@@ -1,0 +1,60 @@
+//! Reply PDUs to and from the typed model.
+
+use bytes::Bytes;
+
+use super::*;
+use crate::protocol::op::{Data, Op, Unit};
+
+/// A write's reply repeats its request: all of it, or the address and the quantity.
+fn echo(request: &[u8]) -> &[u8] {
+    match request {
+        [15 | 16, rest @ ..] => rest.get(..4).unwrap_or_default(),
+        [_, rest @ ..] => rest,
+        [] => &[],
+    }
+}
+
+fn is_file_read(request: &[u8]) -> bool {
+    request.first() == Some(&20)
+}
+
+pub(crate) fn decode_reply(op: &Op, request: &[u8], mut data: &[u8]) -> Result<Data, Failure> {
+    let (Op::Read(access) | Op::WriteRead { read: access, .. }) = op else {
+        return match data == echo(request) {
+            true => Ok(Data::NONE),
+            false => Err(Cause::Length.because("it does not repeat the address and the value or quantity")),
+        };
+    };
+    let mut bytes = take_counted(&mut data)?;
+    if !is_file_read(request) {
+        return to_values(bytes, access.len(), access.unit() == Unit::Bit).map(Data::Values);
+    }
+    let mut values = Vec::new();
+    for span in &access.spans {
+        let size = take_u8(&mut bytes)?.into();
+        match bytes.split_off(..size) {
+            Some([REFERENCE_TYPE, words @ ..]) => values.extend(to_values(words, span.len(), false)?),
+            _ => return Err(wrong_length()),
+        }
+    }
+    if bytes.is_empty() { Ok(Data::Values(values)) } else { Err(wrong_length()) }
+}
+
+pub(crate) fn encode_reply(op: &Op, request: &[u8], data: &Data) -> Result<Bytes, Failure> {
+    let (Op::Read(access) | Op::WriteRead { read: access, .. }) = op else {
+        return Ok(Bytes::copy_from_slice(echo(request)));
+    };
+    let mut values = data.values();
+    let bytes = if is_file_read(request) {
+        let mut groups = Vec::new();
+        for span in &access.spans {
+            let words = to_bytes(values.split_off(..span.len()).unwrap_or_default(), false);
+            put_counted(&mut groups, &[&[REFERENCE_TYPE], words.as_slice()].concat())?;
+        }
+        groups
+    } else {
+        to_bytes(values, access.unit() == Unit::Bit)
+    };
+    let mut out = Vec::with_capacity(1 + bytes.len());
+    put_counted(&mut out, &bytes).map(|()| out.into())
+}

@@ -1,0 +1,93 @@
+//! The simulated PLC on a port of its own.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use crate::{
+    ListenError, Relay, RouteFile,
+    inbound::{self, ListenSettings},
+    net::Transport,
+    outbound::{LinkSettings, Protocol, StationSettings},
+    protocol::station::StationId,
+    routing::{Route, Table},
+    sim::Plc,
+    stack::Policy,
+    translate::{cpu::Cpu, gate::Gate},
+};
+
+/// Tries at finding a port that is free for both TCP and UDP.
+const PORT_TRIES: usize = 20;
+
+/// A simulated PLC that answers 1E, 3E and 4E frames in both codes, on TCP and UDP, whatever
+/// station they name. It stops when it is dropped.
+#[derive(Debug)]
+pub struct Simulator {
+    pub(crate) relay: Relay,
+    address: SocketAddr,
+}
+
+/// What the simulator plays.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Role {
+    pub protocol: inbound::Protocol,
+    pub cpu: Option<Cpu>,
+    pub scan: Duration,
+}
+
+impl Simulator {
+    /// Starts one with every device, all zero.
+    pub async fn start(bind: SocketAddr) -> Result<Self, ListenError> {
+        Self::playing(Role { protocol: inbound::Protocol::Mc, cpu: None, scan: Duration::ZERO }, bind).await
+    }
+
+    /// Where it listens. It shows the port of a simulator that was bound to port 0.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub(crate) async fn playing(role: Role, bind: SocketAddr) -> Result<Self, ListenError> {
+        let mut tries = if bind.port() == 0 { PORT_TRIES } else { 1 };
+        loop {
+            let mut relay = Relay::start(&role.route_file(bind, &[Transport::Tcp])).await?;
+            let address = relay.addresses().first().copied().unwrap_or(bind);
+            tries -= 1;
+            match relay.reload(&role.route_file(address, &[Transport::Tcp, Transport::Udp])).await {
+                Ok(()) => return Ok(Self { relay, address }),
+                Err(error) if tries == 0 => return Err(error),
+                Err(_) => {}
+            }
+        }
+    }
+}
+
+impl Role {
+    /// A relay whose every route leads to one simulated station, which judges each request itself.
+    fn route_file(self, bind: SocketAddr, transports: &[Transport]) -> RouteFile {
+        let id = StationId::raw(1, 1);
+        let link = LinkSettings {
+            simulated: (self.cpu, self.scan),
+            queue: LinkSettings::RELAY_PIPELINE,
+            ..LinkSettings::new(Protocol::Sim, "simulator".to_owned())
+        };
+        let station =
+            StationSettings { translates: false, timeout: Duration::from_secs(3600), ..StationSettings::new(link) };
+        let mut table = Table { default_route: Some(Route { via: id, timeout: None }), ..Table::default() };
+        table.stations.insert(id, Arc::new(station));
+        let policy = Arc::new(Policy {
+            local: Some(id),
+            gate: Gate::OPEN,
+            monitors: Plc::monitors(self.cpu),
+            radix: self.cpu.map(|cpu| crate::protocol::field::Radix { io: cpu.io, decimal_zr: false }),
+            ..Policy::default()
+        });
+        let listener = |&transport: &Transport| ListenSettings {
+            transport,
+            policy: policy.clone(),
+            ..ListenSettings::new(self.protocol, bind)
+        };
+        RouteFile {
+            listeners: transports.iter().map(listener).collect(),
+            table: Arc::new(table),
+            ..RouteFile::empty("simulator")
+        }
+    }
+}

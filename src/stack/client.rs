@@ -1,0 +1,94 @@
+//! A client of a listener, and the listener's rules for it.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    num::NonZeroU32,
+    sync::atomic::AtomicU64,
+    time::SystemTime,
+};
+
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::monitor::Lists;
+use crate::{
+    protocol::{field::Radix, op::Class, secret::Secret, station::StationId},
+    translate::gate::Gate,
+};
+
+/// The part of a `[[listen]]` entry that the stack applies.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Policy {
+    pub local: Option<StationId>,
+    /// Empty where every MODBUS unit id means `local`.
+    pub units: Vec<(u8, StationId)>,
+    pub gate: Gate,
+    pub allow: Option<Vec<IpNet>>,
+    pub password: Option<Secret>,
+    pub rate: Option<NonZeroU32>,
+    /// How ASCII clients write device numbers. Unset, it is as an ASCII station reads them.
+    pub radix: Option<Radix>,
+    /// False only where the simulator plays a CPU without the monitor commands.
+    pub monitors: bool,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            local: None,
+            units: Vec::new(),
+            gate: Gate { access: Class::Write, writable: None },
+            allow: None,
+            password: None,
+            rate: None,
+            radix: None,
+            monitors: true,
+        }
+    }
+}
+
+impl Policy {
+    pub fn allows(&self, ip: IpAddr) -> bool {
+        self.allow.as_ref().is_none_or(|networks| networks.iter().any(|network| network.contains(&ip)))
+    }
+}
+
+/// One TCP connection, or one UDP sender.
+#[derive(Debug)]
+pub(crate) struct Client {
+    /// Random, so that it is unique among the clients of all relays.
+    pub id: u64,
+    pub address: SocketAddr,
+    pub since: SystemTime,
+    pub requests: AtomicU64,
+    pub(super) session: Mutex<Session>,
+}
+
+/// What a PLC would keep for its port, kept for each client so that none of it leaks.
+#[derive(Debug, Default)]
+pub(super) struct Session {
+    /// The time up to which the client has used its `rate`.
+    pub paid_until: Option<Instant>,
+    /// The password that it gave. A reload that changes the password locks it out again.
+    pub unlocked_with: Option<Secret>,
+    pub monitors: Lists,
+}
+
+impl Client {
+    pub fn new(address: SocketAddr) -> Self {
+        Self {
+            id: fastrand::u64(..),
+            address: SocketAddr::new(address.ip().to_canonical(), address.port()),
+            since: SystemTime::now(),
+            requests: AtomicU64::new(0),
+            session: Mutex::default(),
+        }
+    }
+
+    /// Whether it would lose anything by being forgotten.
+    pub fn has_state(&self) -> bool {
+        let session = self.session.lock();
+        session.unlocked_with.is_some() || !session.monitors.is_empty()
+    }
+}

@@ -1,0 +1,67 @@
+//! The tower stack: the one way from every listener to every station.
+
+mod access;
+mod allow;
+mod client;
+mod deadline;
+mod guard;
+mod hop_limit;
+mod learn;
+mod monitor;
+mod password;
+mod plant;
+mod rate;
+mod request;
+mod route;
+mod trace;
+
+use std::sync::Arc;
+
+use tower::{ServiceBuilder, util::BoxCloneSyncService};
+
+pub(crate) use client::{Client, Policy};
+use guard::GuardLayer;
+pub(crate) use plant::{Hub, Plant};
+pub use request::Request;
+pub(crate) use request::{Call, Relayed};
+
+use crate::protocol::{failure::Failure, link::Response};
+
+/// The service that a layer of your own wraps: it takes a request to its station.
+pub type Forward = BoxCloneSyncService<Request, Response, Failure>;
+
+/// The user's own layers, as one function.
+pub(crate) type UserLayers = Arc<dyn Fn(Forward) -> Forward + Send + Sync>;
+
+/// Each layer passes a request on before its `call` returns, so requests reach a station's queue
+/// in the order in which they arrived.
+pub(crate) fn build(user_layers: Option<&UserLayers>) -> Forward {
+    let forward = ServiceBuilder::new()
+        // Finds the next hop.
+        .layer(route::RouteLayer)
+        // Answers by the earlier of the client's timer and that hop's timeout.
+        .layer(deadline::DeadlineLayer)
+        // Translates the request and queues it.
+        .service(route::Dispatch);
+    let admission = ServiceBuilder::new()
+        // Counts, logs and audits every request, whatever becomes of it.
+        .layer(trace::TraceLayer)
+        // Refuses a client that a reload has taken off `allow`.
+        .layer(GuardLayer(allow::check))
+        // Learns addresses for the automatic method.
+        .layer(GuardLayer(learn::from_sender))
+        // Holds each client to the listener's `rate`.
+        .layer(GuardLayer(rate::check))
+        // Ends the password commands here, and refuses all others while the client is locked out.
+        .layer(password::PasswordLayer)
+        // Keeps each client's monitor lists, and turns the monitor commands into reads.
+        .layer(monitor::MonitorLayer)
+        // Applies `access` and `writable`.
+        .layer(GuardLayer(access::check))
+        // Refuses to be the eighth relay, which also ends loops.
+        .layer(GuardLayer(hop_limit::check));
+    match user_layers {
+        Some(wrap) => Forward::new(admission.service(wrap(Forward::new(forward)))),
+        None => Forward::new(admission.service(forward)),
+    }
+}

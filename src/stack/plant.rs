@@ -1,0 +1,165 @@
+//! What requests are routed by: one reading of the route file, and the state that outlasts it.
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicBool},
+};
+
+use dashmap::DashMap;
+
+use super::password::Penalties;
+use crate::{
+    net::Transport,
+    outbound::{LinkSettings, Links, Protocol, Station, StationSettings},
+    protocol::{link::PreviousHop, station::StationId},
+    routing::{Conversion, Destination, Found, Hop, Learned, Table},
+    telemetry::{StationStats, Telemetry},
+};
+
+/// The live state of a relay, which a reload keeps.
+#[derive(Debug)]
+pub(crate) struct Hub {
+    pub learned: Learned,
+    pub links: Links,
+    pub telemetry: Telemetry,
+    /// Set while the other relay of a failover pair is the active one.
+    pub standby: AtomicBool,
+    pub(super) penalties: Penalties,
+}
+
+impl Hub {
+    pub fn new(links: Links) -> Self {
+        Self {
+            learned: Learned::default(),
+            links,
+            telemetry: Telemetry::default(),
+            standby: AtomicBool::new(false),
+            penalties: Penalties::default(),
+        }
+    }
+}
+
+/// An immutable snapshot of the route file, swapped on reload. Its stations keep their links open,
+/// so nothing holds a snapshot for longer than it takes to queue a request.
+#[derive(Debug)]
+pub(crate) struct Plant {
+    pub identity: Arc<Identity>,
+    pub table: Arc<Table<Arc<StationSettings>>>,
+    pub hub: Arc<Hub>,
+    /// Where this relay's own `relay` listeners are.
+    link_ports: Vec<(SocketAddr, Transport)>,
+    /// The next hops that have been used, and where their addresses came from.
+    in_use: DashMap<StationId, (Found, Arc<Station>), foldhash::fast::RandomState>,
+}
+
+/// How a relay signs its failures and traces.
+#[derive(Debug)]
+pub(crate) struct Identity {
+    pub name: String,
+    /// Its own station numbers, in order.
+    pub stations: Vec<StationId>,
+    pub hub: Arc<Hub>,
+}
+
+impl Identity {
+    /// Its number on `network` if it has one there, and otherwise its first.
+    pub fn station(&self, network: Option<u8>) -> Option<StationId> {
+        self.stations.iter().find(|own| Some(own.network) == network).or(self.stations.first()).copied()
+    }
+}
+
+impl Plant {
+    pub fn new(
+        name: String,
+        table: Arc<Table<Arc<StationSettings>>>,
+        link_ports: Vec<(SocketAddr, Transport)>,
+        hub: Arc<Hub>,
+    ) -> Self {
+        let mut stations: Vec<_> = table.networks.keys().filter_map(|&network| table.own_station(network)).collect();
+        stations.sort();
+        let identity = Arc::new(Identity { name, stations, hub: hub.clone() });
+        Self { identity, table, hub, link_ports, in_use: DashMap::default() }
+    }
+
+    /// The same route file with no station in use.
+    pub fn afresh(&self) -> Self {
+        Self::new(self.identity.name.clone(), self.table.clone(), self.link_ports.clone(), self.hub.clone())
+    }
+
+    /// Takes over the links that `old` has open and that this route file still wants, under
+    /// whatever station number.
+    pub fn inherit(&self, old: &Self) {
+        let open: foldhash::HashSet<String> =
+            old.in_use().iter().map(|(_, station)| station.settings.link.address.clone()).collect();
+        let listed =
+            self.table.stations.iter().filter(|(_, settings)| open.contains(&settings.link.address)).map(|(id, _)| *id);
+        for id in old.in_use().into_iter().map(|(id, _)| id).chain(listed) {
+            if let Some(Ok(hop)) = self.table.neighbour(id, &self.hub.learned) {
+                self.station(&hop);
+            }
+        }
+    }
+
+    pub fn in_use(&self) -> Vec<(StationId, Arc<Station>)> {
+        self.in_use.iter().map(|entry| (*entry.key(), entry.value().1.clone())).collect()
+    }
+
+    /// The station that `hop` names, made on first use and again if it has moved.
+    pub(super) fn station(&self, hop: &Hop<'_, Arc<StationSettings>>) -> Arc<Station> {
+        if let Some(known) = self.in_use.get(&hop.station).filter(|known| known.0 == hop.found) {
+            return known.1.clone();
+        }
+        let station = Arc::new(Station::new(Some(hop.station), Self::settings_of(hop), &self.hub.links));
+        self.in_use.insert(hop.station, (hop.found, station.clone()));
+        station
+    }
+
+    /// A station without an entry has its network's link keys.
+    pub fn settings_of(hop: &Hop<'_, Arc<StationSettings>>) -> Arc<StationSettings> {
+        let base = &hop.link.link;
+        let link = match hop.found {
+            Found::InTable => return hop.link.clone(),
+            Found::Calculated(address) => LinkSettings { address: address.to_string(), ..base.clone() },
+            // A lesson cannot take a link off TLS.
+            Found::Learned { address, udp } => LinkSettings {
+                transport: if udp && base.tls.is_none() { Transport::Udp } else { Transport::Tcp },
+                address: address.to_string(),
+                ..base.clone()
+            },
+        };
+        Arc::new(StationSettings { link, ..StationSettings::clone(hop.link) })
+    }
+
+    /// This relay as the relay at `next` is to know it.
+    pub(super) fn as_sender(&self, next: StationId, link: &LinkSettings) -> PreviousHop {
+        if link.protocol != Protocol::Relay {
+            return PreviousHop::default();
+        }
+        let own_ip = match self.table.networks.get(&next.network).map(|network| network.conversion) {
+            Some(Conversion::Calculation(calculation)) => Some(calculation.ip.into()),
+            _ => None,
+        };
+        // Of several listeners, the one that the next relay is most likely to reach.
+        let own_ip = link.source.map(|source| source.ip()).or(own_ip);
+        let listener = self.link_ports.iter().min_by_key(|(address, transport)| {
+            (Some(address.ip()) != own_ip && !address.ip().is_unspecified(), *transport != link.transport)
+        });
+        PreviousHop {
+            station: self.table.own_station(next.network),
+            port: listener.map_or(0, |(address, _)| address.port()),
+            udp: listener.is_some_and(|(_, transport)| *transport == Transport::Udp),
+        }
+    }
+
+    pub(super) fn stats_for(&self, destination: Option<&Destination>) -> Arc<StationStats> {
+        let telemetry = &self.hub.telemetry;
+        match destination {
+            Some(&Destination::Station(id)) => {
+                // A number that leads nowhere gets no metrics of its own.
+                let has_route = || self.table.next_hop(id, &self.hub.learned).is_ok();
+                telemetry.station(id, || self.table.stations.contains_key(&id), has_route)
+            }
+            _ => telemetry.other.clone(),
+        }
+    }
+}

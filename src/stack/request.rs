@@ -1,0 +1,180 @@
+//! A request on its way through the stack.
+
+use std::{
+    fmt,
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use tokio::time::Instant;
+
+use super::{Client, Plant, Policy};
+use crate::{
+    protocol::{
+        Command, Dialect, Payload,
+        failure::{Cause, Failure},
+        link::{Origin, PreviousHop},
+        op::Class,
+        station::{Module, MonitoringTimer, Route, StationId},
+    },
+    routing::Destination,
+    telemetry::StationStats,
+};
+
+/// What a listener has read from one frame.
+#[derive(Debug)]
+pub(crate) struct Call {
+    /// The route fields as the frame gives them.
+    pub route: Route,
+    pub unit: Option<u8>,
+    pub timer: MonitoringTimer,
+    pub payload: Payload,
+    pub relayed: Option<Relayed>,
+    /// Set for a frame that is malformed. It is counted and logged like any request.
+    pub fault: Option<Failure>,
+}
+
+impl Call {
+    /// A request for the station at the other end, with no timer.
+    pub fn new(payload: Payload) -> Self {
+        let route = Route { station: StationId::CONNECTED, module: Module::OWN_CPU };
+        Self { route, unit: None, timer: MonitoringTimer::default(), payload, relayed: None, fault: None }
+    }
+}
+
+/// What a request brings from the relays before this one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Relayed {
+    pub origin: Origin,
+    pub previous: PreviousHop,
+    pub hops: u8,
+    pub deadline: Instant,
+    pub traced: bool,
+}
+
+/// A client's request, as a layer of your own sees it. It prints as one line, such as
+/// `write D100-D101 = 1 2`.
+#[derive(Debug)]
+pub struct Request(pub(super) Box<Parts>);
+
+#[derive(Debug)]
+pub(super) struct Parts {
+    pub command: Command,
+    /// A failure here is the request's answer, once its client has been admitted.
+    pub destination: Result<Destination, Failure>,
+    pub module: Module,
+    pub unit: Option<u8>,
+    pub timer: MonitoringTimer,
+    pub arrived: Instant,
+    pub relayed: Option<Relayed>,
+    pub client: Arc<Client>,
+    /// The route file as it was when the request arrived.
+    pub policy: Arc<Policy>,
+    pub plant: Arc<Plant>,
+    pub stats: Arc<StationStats>,
+}
+
+impl Request {
+    pub(crate) fn new(
+        call: Call,
+        arrived: Instant,
+        client: Arc<Client>,
+        policy: Arc<Policy>,
+        plant: Arc<Plant>,
+    ) -> Self {
+        let Call { route, unit, timer, mut payload, relayed, fault } = call;
+        let named = match (fault, unit.filter(|_| relayed.is_none())) {
+            (Some(fault), _) => Err(fault),
+            (None, Some(unit)) => station_of_unit(unit, &policy),
+            (None, None) => Ok(route.station),
+        };
+        let destination = named.and_then(|named| plant.table.identify(named, policy.local));
+        payload.radix = payload.radix.or(policy.radix);
+        client.requests.fetch_add(1, Relaxed);
+        let stats = plant.stats_for(destination.as_ref().ok());
+        let command = payload.into();
+        Self(Box::new(Parts {
+            command,
+            destination,
+            module: route.module,
+            unit,
+            timer,
+            arrived,
+            relayed,
+            client,
+            policy,
+            plant,
+            stats,
+        }))
+    }
+
+    /// The bytes that it and its reply may take up.
+    pub(crate) fn weight(&self) -> usize {
+        /// The most that a real module returns in binary, for a reply whose size is not known.
+        const UNKNOWN_REPLY: usize = 2048;
+        const MODBUS_REPLY: usize = 253;
+        let Command { payload, op, .. } = &self.0.command;
+        let known = op.as_ref().ok().and_then(|op| payload.reply_size(op));
+        payload.body.len()
+            + known.unwrap_or(if payload.dialect == Dialect::Modbus { MODBUS_REPLY } else { UNKNOWN_REPLY })
+    }
+
+    /// The station that it is for. `None` if it is for the relay itself, or for the control
+    /// station of another relay's network.
+    pub fn station(&self) -> Option<StationId> {
+        self.0.station().filter(|id| id.is_ordinary())
+    }
+
+    /// The address of the client that made it, also when it has come through other relays.
+    pub fn client(&self) -> SocketAddr {
+        self.0.origin().address
+    }
+
+    /// Whether it can change anything in the station. An unknown command counts as one that can.
+    pub fn changes_state(&self) -> bool {
+        self.0.command.class != Class::Read
+    }
+}
+
+impl fmt::Display for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.command.fmt(f)
+    }
+}
+
+impl Parts {
+    pub fn station(&self) -> Option<StationId> {
+        match self.destination {
+            Ok(Destination::Station(id)) => Some(id),
+            _ => None,
+        }
+    }
+
+    /// The relays that it passed before this one.
+    pub fn hops(&self) -> u8 {
+        self.relayed.map_or(0, |relayed| relayed.hops)
+    }
+
+    pub fn origin(&self) -> Origin {
+        let own = Origin { client: self.client.id, address: self.client.address, station: None };
+        self.relayed.map_or(own, |relayed| relayed.origin)
+    }
+
+    pub fn is_traced(&self) -> bool {
+        self.relayed.is_some_and(|relayed| relayed.traced)
+    }
+
+    /// When the client stops waiting, if it has said.
+    pub fn own_deadline(&self) -> Option<Instant> {
+        match self.relayed {
+            Some(relayed) => Some(relayed.deadline),
+            None => self.timer.limit().map(|limit| self.arrived + limit),
+        }
+    }
+}
+
+fn station_of_unit(unit: u8, policy: &Policy) -> Result<StationId, Failure> {
+    let listed = policy.units.iter().find(|(listed, _)| *listed == unit).map(|(_, station)| *station);
+    let local = policy.local.filter(|_| policy.units.is_empty() || matches!(unit, 0 | 255));
+    listed.or(local).ok_or_else(|| Cause::NoRoute.because(format!("unit id {unit} is not in the listener's `units`")))
+}

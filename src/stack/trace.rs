@@ -1,0 +1,183 @@
+//! Counts and logs what becomes of each request, and signs the failures that this relay raises.
+
+use std::{
+    net::SocketAddr,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use pin_project_lite::pin_project;
+use tokio::time::Instant;
+use tower::{Layer, Service};
+use tracing::Level;
+
+use super::{Request, guard::Inner, plant::Identity, request::Parts};
+use crate::{
+    outbound::Answer,
+    protocol::{
+        Command, Payload,
+        failure::{Failure, Raiser},
+        link::{Response, Stop},
+        op::Class,
+        station::StationId,
+    },
+    telemetry::{Incident, Outcome, StationStats},
+    translate::codes,
+};
+
+/// The log target of every request that can change a station's state, allowed or not.
+const AUDIT: &str = "melrelay::audit";
+/// The log target that shows every request, at the debug level.
+const REQUESTS: &str = "melrelay::requests";
+
+#[derive(Clone, Copy)]
+pub(super) struct TraceLayer;
+
+impl<S> Layer<S> for TraceLayer {
+    type Service = Trace<S>;
+
+    fn layer(&self, inner: S) -> Trace<S> {
+        Trace { inner }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Trace<S> {
+    inner: S,
+}
+
+impl<S: Inner> Service<Request> for Trace<S> {
+    type Response = Response;
+    type Error = Failure;
+    type Future = Traced<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        Traced { record: Record::of(&request.0), inner: self.inner.call(request) }
+    }
+}
+
+pin_project! {
+    pub(super) struct Traced<F> {
+        #[pin]
+        inner: F,
+        record: Record,
+    }
+}
+
+impl<F: Future<Output = Answer>> Future for Traced<F> {
+    type Output = Answer;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Answer> {
+        let this = self.project();
+        let mut answer = ready!(this.inner.poll(cx));
+        this.record.sign(&mut answer);
+        this.record.report(&answer);
+        Poll::Ready(answer)
+    }
+}
+
+/// What is kept of a request while it runs.
+struct Record {
+    payload: Payload,
+    class: Class,
+    station: Option<StationId>,
+    client: SocketAddr,
+    arrived: Instant,
+    hop: u8,
+    /// The network that it came from.
+    network: Option<u8>,
+    /// For a traced request, where it goes from here.
+    next: Option<String>,
+    identity: Arc<Identity>,
+    stats: Arc<StationStats>,
+}
+
+impl Record {
+    fn of(request: &Parts) -> Self {
+        let plant = &request.plant;
+        let next = request.is_traced().then(|| {
+            let hop = request.station().and_then(|id| plant.table.next_hop(id, &plant.hub.learned).ok());
+            hop.map(|hop| plant.station(&hop).to_string()).unwrap_or_default()
+        });
+        let from = request.relayed.and_then(|relayed| relayed.previous.station).or(request.policy.local);
+        Self {
+            payload: request.command.payload.clone(),
+            class: request.command.class,
+            station: request.station(),
+            client: request.origin().address,
+            arrived: request.arrived,
+            hop: request.hops().saturating_add(1),
+            network: from.map(|id| id.network),
+            next,
+            identity: plant.identity.clone(),
+            stats: request.stats.clone(),
+        }
+    }
+
+    fn sign(&mut self, answer: &mut Answer) {
+        let name = &self.identity.name;
+        let trail = match answer {
+            Ok(response) => &mut response.trail,
+            Err(Failure(failure)) => {
+                let own = || Raiser { hop: self.hop, name: name.clone(), station: self.identity.station(self.network) };
+                failure.raised_by.get_or_insert_with(own);
+                &mut failure.trail
+            }
+        };
+        trail.extend(self.next.take().map(|next| Stop { name: name.clone(), next, took: self.arrived.elapsed() }));
+    }
+
+    fn report(&self, answer: &Answer) {
+        let outcome = Outcome::of(answer);
+        let has_changed = self.stats.record(outcome) && self.station.is_some();
+        let is_audited = self.class != Class::Read && tracing::enabled!(target: AUDIT, Level::INFO);
+        let is_shown = tracing::enabled!(target: REQUESTS, Level::DEBUG);
+        if outcome == Outcome::Ok && !(has_changed || is_audited || is_shown) {
+            return;
+        }
+        let (command, client) = (Command::from(self.payload.clone()), self.client);
+        let station = self.station.map(tracing::field::display);
+        let incident = self.incident(answer, &command);
+        let (result, detail) = (outcome.label(), incident.as_ref().map(|incident| incident.text.as_str()));
+        if is_audited {
+            let may_have_run = answer.as_ref().err().map(Failure::may_have_run);
+            tracing::info!(target: AUDIT, %client, station, result, may_have_run, detail, "{command}");
+        }
+        if is_shown {
+            let (dialect, took) = (self.payload.dialect.to_string(), self.arrived.elapsed());
+            tracing::debug!(target: REQUESTS, %client, dialect, station, result, ?took, detail, "{command}");
+        }
+        if has_changed && outcome.is_failing() == Some(false) {
+            tracing::info!(station, "the station answers again");
+        }
+        let Some(incident) = incident else { return };
+        let is_news = self.identity.hub.telemetry.incidents.record(&incident);
+        // A station that is out of reach is logged when that begins, and not for each request.
+        if if outcome.is_failing() == Some(true) && self.station.is_some() { has_changed } else { is_news } {
+            let code = incident.code.map(|(code, dialect)| codes::describe(code, dialect));
+            tracing::warn!(%client, station, request = command.to_string(), code, "{}", incident.text);
+        }
+    }
+
+    fn incident(&self, answer: &Answer, command: &Command) -> Option<Incident> {
+        let dialect = self.payload.dialect;
+        let (hop, code, text) = match answer {
+            Ok(response) if response.is_success() => return None,
+            Ok(Response { reply, original, .. }) => {
+                let original = original.as_deref().map_or_else(|| codes::describe(reply.code, dialect), str::to_owned);
+                let verb = if command.class == Class::Read { command.to_string() } else { "the request".to_owned() };
+                (None, reply.code, format!("the station refused {verb} with {original}"))
+            }
+            Err(failure) => {
+                let hop = failure.raised_by().map(|raiser| (raiser.hop, raiser.name.clone()));
+                (hop, codes::code_for(failure.cause(), dialect), failure.to_string())
+            }
+        };
+        Some(Incident { station: self.station, hop, code: Some((code, dialect)), text })
+    }
+}

@@ -1,0 +1,90 @@
+//! The `access` and `writable` rules, which listeners and stations both have.
+
+use std::{ops::Range, sync::Arc};
+
+use crate::protocol::{
+    Command, Dialect,
+    device::{Device, IoRadix, Kind},
+    failure::{Cause, Failure},
+    op::{Class, Op, Span},
+};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Gate {
+    pub access: Class,
+    pub writable: Option<Writable>,
+}
+
+/// The only devices that may be written: sorted, and with no two ranges that touch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Writable(Arc<[(Kind, Range<u64>)]>);
+
+impl Writable {
+    pub fn new(mut ranges: Vec<(Kind, Range<u64>)>) -> Self {
+        ranges.sort_by_key(|(kind, range)| (*kind, range.start));
+        ranges.dedup_by(|(next_kind, next), (kind, range)| {
+            let touch = kind == next_kind && next.start <= range.end;
+            range.end = if touch { range.end.max(next.end) } else { range.end };
+            touch
+        });
+        Self(ranges.into())
+    }
+
+    /// Reads `D100-D199`, `holding:100-199` or a single device.
+    pub fn parse_range(text: &str, io: IoRadix) -> Result<(Kind, Range<u64>), String> {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        let first = Device::parse(first, io)?;
+        // "W10-B0" is read as two devices, and refused, rather than as W10 to WB0.
+        let last = Device::parse(last, io).or_else(|why| Device::numbered(first.kind, last, io).map_err(|_| why))?;
+        if first.kind != last.kind {
+            return Err(format!(
+                "{text:?} runs from one device to another: write both ends in full, such as \"W10-WB0\""
+            ));
+        }
+        if last.number < first.number {
+            return Err(format!("{text:?} ends before it starts"));
+        }
+        Ok((first.kind, first.number.into()..u64::from(last.number) + 1))
+    }
+
+    pub fn kinds(&self) -> impl Iterator<Item = Kind> {
+        self.0.iter().map(|(kind, _)| *kind)
+    }
+
+    fn holds(&self, span: Span) -> bool {
+        let wanted = span.numbers();
+        self.0
+            .iter()
+            .any(|(kind, range)| *kind == span.head.kind && range.start <= wanted.start && wanted.end <= range.end)
+    }
+}
+
+impl Gate {
+    pub const OPEN: Self = Self { access: Class::Full, writable: None };
+
+    pub fn check(&self, command: &Command) -> Result<(), Failure> {
+        self.check_op(command.class, command.op.as_ref().ok()).map_err(|denial| match &command.op {
+            // The MODBUS standard checks a request's form before its permission.
+            Err(malformed) if command.payload.dialect == Dialect::Modbus && command.class <= self.access => {
+                malformed.clone()
+            }
+            _ => denial,
+        })
+    }
+
+    /// `op` is `None` for a command that the relay cannot see through.
+    pub fn check_op(&self, class: Class, op: Option<&Op>) -> Result<(), Failure> {
+        if class > self.access {
+            let needed = if class == Class::Write { "write" } else { "full" };
+            return Err(Cause::Denied.because(format!("this takes access = \"{needed}\"")));
+        }
+        let Some(writable) = self.writable.as_ref().filter(|_| class != Class::Read) else { return Ok(()) };
+        let written = op.and_then(Op::written).ok_or_else(|| {
+            Cause::Denied.because("`writable` is set, and the relay cannot tell which devices this would change")
+        })?;
+        match written.iter().find(|&&span| !writable.holds(span)) {
+            Some(span) => Err(Cause::Denied.because(format!("{span} is not all within `writable`"))),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Turns reads and writes in a client's terms into a station's own requests.
+
+use smallvec::SmallVec;
+
+use super::{
+    Step, Target,
+    cpu::{self, Direction, Limits},
+    cut::{Pieces, cut},
+    reshape::{Cell, Fit, Parts, Shape},
+};
+use crate::protocol::{
+    Dialect,
+    device::Kind,
+    failure::{Cause, Failure},
+    mc1e,
+    op::{Access, Form, Op, Span, Unit},
+};
+
+pub(crate) type Steps = SmallVec<[Step; 1]>;
+
+/// The FX3's counters from here on are 32 bits wide and take two points each.
+const FX3_LONG_COUNTERS: u64 = 200;
+
+impl Target {
+    /// Appends the requests that read `access`, and returns the way from their values to its own.
+    pub fn lower_read(&self, access: &Access, steps: &mut Steps) -> Result<Shape, Failure> {
+        let (shape, pieces) = self.lower(access, Direction::Read)?;
+        self.append(access, pieces.into_iter().map(Op::Read), steps).map(|()| shape)
+    }
+
+    /// Appends the requests that write `values` to `access`.
+    pub fn lower_write(&self, access: &Access, values: &[u16], steps: &mut Steps) -> Result<(), Failure> {
+        let (shape, pieces) = self.lower(access, Direction::Write)?;
+        let cells = shape.to_station(values);
+        let mut rest = cells.as_slice();
+        let ops = pieces.into_iter().flat_map(|piece| {
+            let own = rest.split_off(..piece.len()).unwrap_or_default();
+            writes(piece, own)
+        });
+        self.append(access, ops, steps)
+    }
+
+    fn append(&self, access: &Access, ops: impl Iterator<Item = Op>, steps: &mut Steps) -> Result<(), Failure> {
+        let before = steps.len();
+        for op in ops {
+            steps.push(self.step(op)?);
+        }
+        match steps.len() - before {
+            pieces @ 2.. if !self.split => {
+                let why = format!("the station needs {pieces} requests for this one, and it has split = false");
+                let is_lacking = access.form != Form::Batch
+                    && self.limits(self.format()).room(access.form, access.unit(), Direction::Write) == 0;
+                Err(if is_lacking { Cause::Command.because(why) } else { access.bad_count(why) })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn lower(&self, access: &Access, direction: Direction) -> Result<(Shape, Pieces), Failure> {
+        let (mut shape, mut form) = (Shape::new(&access.spans), access.form);
+        let limits = self.limits(self.format());
+        let names_addresses = access.spans.iter().all(|span| span.head.kind.is_modbus());
+        match (names_addresses, self.dialect == Dialect::Modbus) {
+            (true, false) => {
+                shape.pass(|span, parts| self.map.swap(span, direction, parts))?;
+                shape.pass(|span, parts| self.map.devices_of(span, parts))?;
+                form = Form::Batch;
+            }
+            (false, true) => {
+                shape.pass(|span, parts| in_bits_if(span.is_packed(), span, parts))?;
+                shape.pass(|span, parts| self.map.addresses_of(span, parts))?;
+                shape.pass(|span, parts| self.map.swap(span, direction, parts))?;
+            }
+            _ => {}
+        }
+        if !shape.spans.iter().all(|&span| limits.is_aligned(span)) {
+            shape.pass(|span, parts| in_bits_if(!limits.is_aligned(span), span, parts))?;
+            form = Form::Batch;
+        }
+        shape.spans.iter().try_for_each(|&span| self.check_span(span))?;
+        // 1E reaches ZR by batch access alone.
+        if matches!(self.dialect, Dialect::Mc1e(_)) && shape.spans.iter().any(|span| span.head.kind == Kind::Zr) {
+            form = Form::Batch;
+        }
+        let pieces = cut_or_keep(form, &shape.spans, direction, &limits)?;
+        Ok((shape, pieces))
+    }
+
+    /// Refuses devices that the station lacks, or that would mean something else there.
+    pub(super) fn check_span(&self, span: Span) -> Result<(), Failure> {
+        let kind = span.head.kind;
+        let is_1e = matches!(self.dialect, Dialect::Mc1e(_));
+        if let Some(cpu) = self.cpu.filter(|_| is_1e) {
+            if cpu.devices_1e.is_some_and(|kinds| !kinds.contains(&kind)) {
+                return Err(Cause::Device.because(format!("cpu = \"{}\" has no device {kind} in 1E frames", cpu.name)));
+            }
+            if kind == Kind::Cn && cpu == cpu::FX3 && span.numbers().end > FX3_LONG_COUNTERS {
+                return Err(Cause::Address
+                    .because("an FX3's counters from C200 on are 32 bits wide; only 1E clients reach them"));
+            }
+        }
+        if is_1e || (matches!(kind, Kind::D | Kind::M) && self.cpu == Some(cpu::A)) {
+            mc1e::device_code(span)?;
+        }
+        Ok(())
+    }
+}
+
+fn in_bits_if(needed: bool, span: Span, parts: &mut Parts) -> Result<(), Failure> {
+    parts.push(match needed {
+        true => (Span::new(span.head, Unit::Bit, span.count.saturating_mul(16)), Fit::Pack),
+        false => (span, Fit::Same),
+    });
+    Ok(())
+}
+
+/// Long devices and buffers take only certain commands, so their requests are never regrouped.
+fn cut_or_keep(form: Form, spans: &[Span], direction: Direction, limits: &Limits) -> Result<Pieces, Failure> {
+    let Some(odd) = spans.iter().find(|span| !span.head.kind.is_plain()) else {
+        return Ok(cut(form, spans, direction, limits));
+    };
+    let whole = Access { form, spans: spans.into() };
+    match limits.fits(&whole, direction) && (form != Form::Batch || spans.len() == 1) {
+        true => Ok(Pieces::from_elem(whole, 1)),
+        false => Err(whole.bad_count(format!("a request for {} cannot be cut into pieces", odd.head.kind))),
+    }
+}
+
+/// One write, unless some registers change only in part: each of those is a mask write.
+fn writes(piece: Access, cells: &[Cell]) -> SmallVec<[Op; 1]> {
+    let values = |cells: &[Cell]| cells.iter().map(|cell| cell.value).collect();
+    let Some(span) = piece.as_batch().filter(|_| cells.iter().any(|cell| cell.keep != 0)) else {
+        return SmallVec::from_elem(Op::Write(piece, values(cells)), 1);
+    };
+    let mut offset = 0;
+    let runs = cells.chunk_by(|a, b| a.keep == 0 && b.keep == 0).map(|run| {
+        let part = span.part(offset, u32::try_from(run.len()).unwrap_or(u32::MAX));
+        offset += part.count;
+        match *run {
+            [Cell { value, keep }] if keep != 0 => Op::Mask { word: part, and: keep, or: value },
+            _ => Op::Write(Access::batch(part), values(run)),
+        }
+    });
+    runs.collect()
+}

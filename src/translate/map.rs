@@ -1,0 +1,179 @@
+//! Maps between MODBUS addresses and PLC devices. One map serves both directions.
+
+use std::{
+    ops::Range,
+    sync::{Arc, LazyLock},
+};
+
+use super::{
+    cpu::Direction,
+    reshape::{Fit, Parts},
+};
+use crate::protocol::{
+    device::{Device, Kind},
+    failure::{Cause, Failure},
+    op::{Span, Unit},
+};
+
+/// A run of MODBUS addresses and the devices behind it. A bit device behind registers is packed
+/// 16 points to a register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub addresses: Span,
+    pub device: Device,
+    /// The two registers of each pair, counted from the entry's start, change places.
+    pub swap_words: bool,
+}
+
+impl Entry {
+    const fn new(table: Kind, start: u32, kind: Kind, count: u32) -> Self {
+        let unit = if matches!(table, Kind::Coil | Kind::Input) { Unit::Bit } else { Unit::Word };
+        Self {
+            addresses: Span::new(Device::new(table, start), unit, count),
+            device: Device::new(kind, 0),
+            swap_words: false,
+        }
+    }
+
+    /// The devices, one value for each address.
+    pub fn devices(&self) -> Span {
+        Span { head: self.device, ..self.addresses }
+    }
+}
+
+/// The QJ71MT91's default assignment (its manual, 7.4.3). Registers 22528-26623 are the module's
+/// own buffer memory, which has no device behind it, so they are left out.
+#[rustfmt::skip]
+const DEFAULT_ASSIGNMENT: &[Entry] = &[
+    Entry::new(Kind::Holding,     0, Kind::D, 12288),
+    Entry::new(Kind::Holding, 20480, Kind::Sd, 2048),
+    Entry::new(Kind::Holding, 30720, Kind::W,  8192),
+    Entry::new(Kind::Holding, 40960, Kind::Sw, 2048),
+    Entry::new(Kind::Holding, 53248, Kind::Tn, 2048),
+    Entry::new(Kind::Holding, 57344, Kind::Sn, 2048),
+    Entry::new(Kind::Holding, 61440, Kind::Cn, 2048),
+    Entry::new(Kind::Coil,        0, Kind::Y,  8192),
+    Entry::new(Kind::Coil,     8192, Kind::M,  8192),
+    Entry::new(Kind::Coil,    20480, Kind::Sm, 2048),
+    Entry::new(Kind::Coil,    22528, Kind::L,  8192),
+    Entry::new(Kind::Coil,    30720, Kind::B,  8192),
+    Entry::new(Kind::Coil,    38912, Kind::F,  2048),
+    Entry::new(Kind::Coil,    40960, Kind::Sb, 2048),
+    Entry::new(Kind::Coil,    43008, Kind::V,  2048),
+    Entry::new(Kind::Coil,    45056, Kind::S,  8192),
+    Entry::new(Kind::Coil,    53248, Kind::Tc, 2048),
+    Entry::new(Kind::Coil,    55296, Kind::Ts, 2048),
+    Entry::new(Kind::Coil,    57344, Kind::Sc, 2048),
+    Entry::new(Kind::Coil,    59392, Kind::Ss, 2048),
+    Entry::new(Kind::Coil,    61440, Kind::Cc, 2048),
+    Entry::new(Kind::Coil,    63488, Kind::Cs, 2048),
+    Entry::new(Kind::Input,       0, Kind::X,  8192),
+];
+
+/// File records are ZR in every map, as on the module (7.4.4).
+const FILES: Entry = Entry::new(Kind::File, 0, Kind::Zr, 4_184_064);
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Map {
+    /// A device that several entries hold is reached through the first.
+    entries: Vec<Entry>,
+    swaps: bool,
+}
+
+impl Map {
+    /// The caller has checked that no two entries share an address.
+    pub fn new(mut entries: Vec<Entry>) -> Self {
+        entries.sort_by_key(|entry| matches!(entry.addresses.head.kind, Kind::Input | Kind::InputRegister));
+        entries.push(FILES);
+        Self { swaps: entries.iter().any(|entry| entry.swap_words), entries }
+    }
+
+    pub fn default_assignment() -> Arc<Self> {
+        static DEFAULT: LazyLock<Arc<Map>> = LazyLock::new(|| Arc::new(Map::new(DEFAULT_ASSIGNMENT.to_vec())));
+        Arc::clone(&DEFAULT)
+    }
+
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    /// Calls `each` with every entry that holds part of `span`, and that part's place in the entry.
+    fn walk(
+        &self,
+        span: Span,
+        side: fn(&Entry) -> Span,
+        mut each: impl FnMut(&Entry, Range<u32>),
+    ) -> Result<(), Failure> {
+        let (kind, mut wanted) = (span.head.kind, span.numbers());
+        let of_kind = || self.entries.iter().filter(move |entry| side(entry).head.kind == kind);
+        while !wanted.is_empty() {
+            let Some(entry) = of_kind().find(|entry| side(entry).numbers().contains(&wanted.start)) else {
+                let cause = if of_kind().next().is_some() { Cause::Address } else { Cause::Device };
+                let missing = Device::new(kind, u32::try_from(wanted.start).unwrap_or(u32::MAX));
+                return Err(cause.because(format!("{missing} is not in the station's MODBUS map")));
+            };
+            let held = side(entry).numbers();
+            let end = wanted.end.min(held.end);
+            let offset = |number: u64| u32::try_from(number - held.start).unwrap_or(u32::MAX);
+            each(entry, offset(wanted.start)..offset(end));
+            wanted.start = end;
+        }
+        Ok(())
+    }
+
+    /// From MODBUS addresses to devices.
+    pub(super) fn devices_of(&self, span: Span, parts: &mut Parts) -> Result<(), Failure> {
+        self.walk(
+            span,
+            |entry| entry.addresses,
+            |entry, at| {
+                parts.push((entry.devices().part(at.start, at.end - at.start), Fit::Same));
+            },
+        )
+    }
+
+    /// From devices, one value each, to MODBUS addresses.
+    pub(super) fn addresses_of(&self, span: Span, parts: &mut Parts) -> Result<(), Failure> {
+        self.walk(span, Entry::devices, |entry, at| {
+            let count = at.end - at.start;
+            parts.push(if entry.devices().is_packed() {
+                let first = at.start / 16;
+                (entry.addresses.part(first, at.end.div_ceil(16) - first), Fit::Unpack { skip: at.start % 16, count })
+            } else {
+                (entry.addresses.part(at.start, count), Fit::Same)
+            });
+        })
+    }
+
+    /// From registers to their partners, in the entries that swap words.
+    pub(super) fn swap(&self, span: Span, direction: Direction, parts: &mut Parts) -> Result<(), Failure> {
+        if !self.swaps {
+            parts.push((span, Fit::Same));
+            return Ok(());
+        }
+        self.walk(
+            span,
+            |entry| entry.addresses,
+            |entry, Range { start, end }| {
+                let mut push = |from: u32, to: u32, fit: Fit| {
+                    if from < to {
+                        parts.push((entry.addresses.part(from, to - from), fit));
+                    }
+                };
+                match (entry.swap_words, direction) {
+                    (false, _) => push(start, end, Fit::Same),
+                    (true, Direction::Read) => {
+                        push(start & !1, end.next_multiple_of(2), Fit::Swap { skip: start % 2, count: end - start });
+                    }
+                    // Half of a pair is written alone, at its partner's place.
+                    (true, Direction::Write) => {
+                        let (first, last) = (start.next_multiple_of(2), end & !1);
+                        push(start & !1, start, Fit::Same);
+                        push(first, last, Fit::Swap { skip: 0, count: last.saturating_sub(first) });
+                        push(end, end.next_multiple_of(2), Fit::Same);
+                    }
+                }
+            },
+        )
+    }
+}

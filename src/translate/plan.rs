@@ -1,0 +1,302 @@
+//! The requests that serve one command at one station, and the way back to the client's reply.
+
+use std::sync::Arc;
+
+use super::{Step, Target, codes, cpu::Direction, lower::Steps, reshape::Shape};
+use crate::protocol::{
+    Command, Dialect, MAX_BODY, Payload, Reply,
+    failure::{Cause, Failure},
+    field::{Code, DeviceFormat},
+    link::Response,
+    mc::{CommandId, Message, frame::ErrorInformation},
+    mc1e,
+    op::{self, Access, Data, Op, Span},
+};
+
+/// All of a plan is checked when it is made, before its first request is sent.
+#[derive(Debug)]
+pub(crate) struct Plan {
+    command: Command,
+    target: Arc<Target>,
+    way: Way,
+}
+
+#[derive(Debug)]
+enum Way {
+    /// The body goes as it came, and the station judges it.
+    Untouched,
+    /// The same 3E/4E request in another code or device format, field by field.
+    Recoded(Box<(Payload, Message)>),
+    /// Requests built from the typed model.
+    Built(Box<Built>),
+}
+
+#[derive(Debug, Default)]
+struct Built {
+    steps: Steps,
+    done: usize,
+    /// The values read so far, and the way from them to the client's.
+    values: Vec<u16>,
+    shape: Shape,
+    /// Function 22's write is built once its read has returned.
+    awaits_mask: bool,
+}
+
+impl Plan {
+    pub fn new(mut command: Command, target: Arc<Target>) -> Result<Self, Failure> {
+        // An ASCII client of an ASCII station is taken to write numbers as that station reads them.
+        if command.payload.radix.is_none()
+            && (command.payload.dialect, target.dialect) == (Dialect::Mc(Code::Ascii), Dialect::Mc(Code::Ascii))
+            && target.radix != Default::default()
+        {
+            command = Payload { radix: Some(target.radix), ..command.payload }.into();
+        }
+        let way = Way::choose(&command, &target)?;
+        match &way {
+            Way::Built(built) => built.check(&target)?,
+            _ => target.gate.check(&command).map_err(|failure| failure.about("at the station,"))?,
+        }
+        Ok(Self { command, target, way })
+    }
+
+    /// Hands the command to another relay, which translates it.
+    pub fn untranslated(command: Command, target: Arc<Target>) -> Result<Self, Failure> {
+        target.gate.check(&command).map_err(|failure| failure.about("at the next hop's entry,"))?;
+        Ok(Self { command, target, way: Way::Untouched })
+    }
+
+    pub fn target(&self) -> &Arc<Target> {
+        &self.target
+    }
+
+    /// The request to send now.
+    pub fn request(&self) -> &Payload {
+        match &self.way {
+            Way::Untouched => &self.command.payload,
+            Way::Recoded(recoded) => &recoded.0,
+            Way::Built(built) => built.steps.get(built.done).map_or(&self.command.payload, |step| &step.payload),
+        }
+    }
+
+    /// Whether it takes several requests, between which no other may come.
+    pub fn has_several_steps(&self) -> bool {
+        matches!(&self.way, Way::Built(built) if built.steps.len() > 1 || built.awaits_mask)
+    }
+
+    /// What it reads in the station's terms, if one batch read is all that it does.
+    pub fn sole_read(&self) -> Option<Span> {
+        let op = match &self.way {
+            Way::Built(built) => built.steps.first().map(|step| &step.op).filter(|_| !self.has_several_steps()),
+            _ => self.command.op.as_ref().ok(),
+        };
+        match op? {
+            Op::Read(access) => access.as_batch(),
+            _ => None,
+        }
+    }
+
+    /// Finishes with the values of [`Self::sole_read`], which a merged read has fetched.
+    pub fn accept_values(&self, values: Vec<u16>) -> Result<Response, Failure> {
+        self.finish(&Data::Values(match &self.way {
+            Way::Built(built) => built.shape.to_client(values),
+            _ => values,
+        }))
+    }
+
+    /// Takes the reply to [`Self::request`]. `None` means that there is another request to send.
+    pub fn accept(&mut self, reply: Reply) -> Result<Option<Response>, Failure> {
+        if !reply.is_success() {
+            return Ok(Some(self.refusal(reply)));
+        }
+        let Self { command, target, way } = self;
+        let data = match way {
+            Way::Untouched => return check_untouched(command, &reply).map(|()| Some(reply.into())),
+            Way::Recoded(recoded) => {
+                let data =
+                    recoded.1.recode_reply(&reply.data, code_of(target.dialect), code_of(command.payload.dialect));
+                return data.map(|data| Some(Reply::success(data).into())).map_err(Failure::into_nonsense);
+            }
+            Way::Built(built) => built.accept(&reply, command, target)?,
+        };
+        data.map(|data| self.finish(&data).map_err(|failure| failure.sent(true))).transpose()
+    }
+
+    fn finish(&self, data: &Data) -> Result<Response, Failure> {
+        let op = self.command.op.as_ref().map_err(Failure::clone)?;
+        self.command.payload.encode_reply(op, data).map(Response::from)
+    }
+
+    fn refusal(&self, reply: Reply) -> Response {
+        let (from, to) = (self.target.dialect, self.command.payload.dialect);
+        match &self.way {
+            Way::Untouched => reply.into(),
+            Way::Recoded(recoded) => {
+                let information = ErrorInformation::parse(&reply.data, code_of(from));
+                let data =
+                    information.map(|found| ErrorInformation { id: recoded.1.id, ..found }.to_bytes(code_of(to)));
+                Reply { data: data.unwrap_or_default(), ..reply }.into()
+            }
+            Way::Built(built) => {
+                let mut original = codes::describe(reply.code, from);
+                let mut code = codes::translate(reply.code, from, to);
+                if built.steps.iter().take(built.done).any(|step| step.op.class() != op::Class::Read) {
+                    original +=
+                        &format!(" to request {} of {}, after part was written", built.done + 1, built.steps.len());
+                    // Exceptions 01-03 would tell a MODBUS client that nothing was written.
+                    if to == Dialect::Modbus && code <= 3 {
+                        code = codes::DEVICE_FAILURE;
+                    }
+                }
+                Response { original: Some(original.into()), ..Reply::refusal(code).into() }
+            }
+        }
+    }
+}
+
+fn code_of(dialect: Dialect) -> Code {
+    match dialect {
+        Dialect::Mc(code) | Dialect::Mc1e(code) => code,
+        Dialect::Modbus => Code::Binary,
+    }
+}
+
+/// Even an untouched reply must have the size that its request asks for.
+fn check_untouched(Command { payload, op, .. }: &Command, reply: &Reply) -> Result<(), Failure> {
+    match (op, payload.dialect) {
+        (Ok(op), Dialect::Modbus) => payload.decode_reply(op, &reply.data).map(drop),
+        (Ok(op), _) => match payload.reply_size(op) {
+            Some(size) if size != reply.data.len() => {
+                let why = format!("it has {} bytes of data in place of {size}", reply.data.len());
+                Err(Cause::Length.because(why).into_nonsense())
+            }
+            _ => Ok(()),
+        },
+        (Err(_), Dialect::Mc(code)) => match Message::parse(&payload.body, code, payload.radix.unwrap_or_default()) {
+            Ok(message) if message.id.is_device_command() => {
+                message.recode_reply(&reply.data, code, code).map(drop).map_err(Failure::into_nonsense)
+            }
+            _ => Ok(()),
+        },
+        (Err(_), _) => Ok(()),
+    }
+}
+
+impl Way {
+    fn choose(command: &Command, target: &Target) -> Result<Self, Failure> {
+        let payload = &command.payload;
+        match (payload.dialect, target.dialect) {
+            (Dialect::Modbus, Dialect::Modbus) => Ok(Self::Untouched),
+            (Dialect::Mc(from), Dialect::Mc(to)) => {
+                let asked = CommandId::of(&payload.body, from)?.format();
+                let format =
+                    if target.cpu.is_some_and(|cpu| cpu.format == DeviceFormat::Ql) { DeviceFormat::Ql } else { asked };
+                let same_code = from == to && (to == Code::Binary || payload.radix.unwrap_or_default() == target.radix);
+                if !keeps_its_shape(command, target, format) {
+                    return Self::build(command, target);
+                }
+                if same_code && format == asked {
+                    return Ok(Self::Untouched);
+                }
+                let message = Message::parse(&payload.body, from, payload.radix.unwrap_or_default())?;
+                let body = message.to_body(to, format, target.radix)?;
+                Ok(Self::Recoded(Box::new((
+                    Payload { dialect: target.dialect, radix: Some(target.radix), body },
+                    message,
+                ))))
+            }
+            (Dialect::Mc1e(from), Dialect::Mc1e(to)) => {
+                let is_monitor = mc1e::MONITORS.iter().any(|&(_, register)| payload.command() == Some(register.into()));
+                if is_monitor || !keeps_its_shape(command, target, DeviceFormat::Ql) {
+                    return Self::build(command, target);
+                }
+                if from == to {
+                    return Ok(Self::Untouched);
+                }
+                let op = command.op.clone()?;
+                let payload = Payload::new(target.dialect, mc1e::recode(&payload.body, from, to)?);
+                Ok(Self::Built(Box::new(Built {
+                    steps: Steps::from_elem(Step { payload, op }, 1),
+                    ..Built::default()
+                })))
+            }
+            _ => Self::build(command, target),
+        }
+    }
+
+    fn build(command: &Command, target: &Target) -> Result<Self, Failure> {
+        let op = command.op.as_ref().map_err(Failure::clone)?;
+        let mut built = Box::<Built>::default();
+        let steps = &mut built.steps;
+        built.shape = match op {
+            Op::Read(access) if command.payload.reply_size(op).is_some_and(|size| size > MAX_BODY) => {
+                return Err(access.bad_count(format!("the reply would be above the limit of {MAX_BODY} bytes")));
+            }
+            Op::Read(access) => target.lower_read(access, steps)?,
+            Op::Write(access, values) => target.lower_write(access, values, steps).map(|()| Shape::default())?,
+            Op::WriteRead { write, values, read } => {
+                target.lower_write(write, values, steps)?;
+                target.lower_read(read, steps)?
+            }
+            Op::Mask { word, .. } => {
+                let (word, mut trial) = (Access::batch(*word), Built::default());
+                target.lower_write(&word, &[0], &mut trial.steps)?;
+                trial.check(target)?;
+                built.awaits_mask = true;
+                target.lower_read(&word, steps)?
+            }
+            // 3E and 4E echo only the characters 0-9 and A-F, where 1E echoes any byte.
+            Op::Loopback(bytes) if matches!(target.dialect, Dialect::Mc(_)) => {
+                let digits = bytes.iter().flat_map(|byte| format!("{byte:02X}").into_bytes()).collect();
+                target.step(Op::Loopback(digits)).map(|step| steps.push(step)).map(|()| Shape::default())?
+            }
+            _ => target.step(op.clone()).map(|step| steps.push(step)).map(|()| Shape::default())?,
+        };
+        Ok(Self::Built(built))
+    }
+}
+
+/// Whether a request can go to a station of its own protocol as one request of the same kind.
+fn keeps_its_shape(command: &Command, target: &Target, format: DeviceFormat) -> bool {
+    let (access, direction) = match &command.op {
+        Ok(Op::Read(access)) => (access, Direction::Read),
+        Ok(Op::Write(access, _)) => (access, Direction::Write),
+        _ => return true,
+    };
+    target.cpu.is_none() || target.limits(format).fits(access, direction)
+}
+
+impl Built {
+    fn check(&self, target: &Target) -> Result<(), Failure> {
+        let check = |step: &Step| target.gate.check_op(step.op.class(), Some(&step.op));
+        self.steps.iter().try_for_each(check).map_err(|failure| failure.about("at the station,"))
+    }
+
+    /// Takes a successful reply, and returns the client's data after the last.
+    fn accept(&mut self, reply: &Reply, command: &Command, target: &Target) -> Result<Option<Data>, Failure> {
+        let step = self.steps.get(self.done).ok_or_else(|| Cause::Length.because("one too many").into_nonsense())?;
+        match (step.payload.decode_reply(&step.op, &reply.data)?, &step.op, &command.op) {
+            (Data::Values(values), ..) if self.values.is_empty() => self.values = values,
+            (Data::Values(values), ..) => self.values.extend(values),
+            (Data::Echo(echo), Op::Loopback(sent), Ok(Op::Loopback(own))) if echo == *sent => {
+                return Ok(Some(Data::Echo(own.clone())));
+            }
+            (Data::Echo(_), ..) => return Err(Cause::Length.because("the loopback data has changed").into_nonsense()),
+            (Data::Model { name, code }, ..) => {
+                let told = target.model_code.filter(|_| matches!(command.payload.dialect, Dialect::Mc1e(_)));
+                return Ok(Some(Data::Model { name, code: told.map_or(code, u16::from) }));
+            }
+        }
+        self.done += 1;
+        if self.done < self.steps.len() {
+            return Ok(None);
+        }
+        let values = std::mem::take(&mut self.shape).to_client(std::mem::take(&mut self.values));
+        match (std::mem::take(&mut self.awaits_mask), &command.op, values.as_slice()) {
+            (true, &Ok(Op::Mask { word, and, or }), &[old]) => {
+                target.lower_write(&Access::batch(word), &[op::masked(old, and, or)], &mut self.steps).map(|()| None)
+            }
+            (true, ..) => Err(Cause::Length.because("it is not one word").into_nonsense()),
+            (false, ..) => Ok(Some(Data::Values(values))),
+        }
+    }
+}
