@@ -43,6 +43,8 @@ mod config;
 mod inbound;
 mod net;
 mod outbound;
+#[cfg(test)]
+mod properties;
 mod protocol;
 mod relay;
 mod routing;

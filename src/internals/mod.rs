@@ -1,4 +1,6 @@
 //! Entry points for this package's own program, benchmarks and fuzz targets. They are not part of
 //! the library's interface, and any release may change them.
 
+pub mod fuzz;
+
 pub use crate::cli::main;
