@@ -37,9 +37,12 @@
     warn(clippy::unwrap_used, clippy::expect_used, clippy::indexing_slicing, clippy::cast_possible_truncation)
 )]
 
+mod admin;
 mod cli;
 mod client;
 mod config;
+mod copy;
+mod failover;
 mod inbound;
 mod net;
 mod outbound;

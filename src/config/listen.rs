@@ -32,6 +32,7 @@ const KEYS: &[&str] = &[
     "tls",
     "max_clients",
     "rate",
+    "transparent",
     "xy_radix",
     "zr_radix",
 ];
@@ -71,13 +72,32 @@ pub(super) fn read(section: &Section<'_>, places: &mut Places) -> Option<ListenS
     for key in ["xy_radix", "zr_radix"] {
         only_for(key, protocol == Protocol::Mc, "an `mc` listener", "remove it");
     }
-    if protocol == Protocol::Modbus && !section.has("local") && !section.has("units") {
+    let transparent = section.flag("transparent").unwrap_or(false);
+    if transparent {
+        check_transparent(section, protocol, transport, bind);
+    }
+    if protocol == Protocol::Modbus && !transparent && !section.has("local") && !section.has("units") {
         section.error(
             "a `modbus` listener needs `local` or `units`",
             r#"add local = "1/1", or units = { 1 = "1/1", 2 = "3/5" }"#,
         );
     }
-    Some(ListenSettings { protocol, bind: bind?, transport, max_clients, tls, policy })
+    Some(ListenSettings { protocol, bind: bind?, transport, max_clients, tls, transparent, floats: false, policy })
+}
+
+fn check_transparent(section: &Section<'_>, protocol: Protocol, transport: Transport, bind: Option<SocketAddr>) {
+    let (what, hint) = if transport != Transport::Tcp {
+        ("`transparent` does not support UDP", "use TCP, or point UDP clients at an ordinary listener")
+    } else if !matches!(protocol, Protocol::Mc | Protocol::Modbus) {
+        ("`transparent` is only for `mc` and `modbus` listeners", "remove it")
+    } else if bind.is_some_and(|bind| bind.is_ipv6()) {
+        ("`transparent` does not support IPv6", "bind to an IPv4 address, such as 127.0.0.1")
+    } else if section.has("local") {
+        ("a transparent listener has no `local`", "remove it: the address that a client dials picks the station")
+    } else {
+        return;
+    };
+    section.error_at("transparent", what, hint);
 }
 
 pub(super) fn parse_bind(text: &str) -> Result<SocketAddr, String> {

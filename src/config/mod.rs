@@ -1,5 +1,7 @@
 //! The route file: from text to checked, typed settings (`docs/route-file.md`).
 
+mod appliance;
+mod copy;
 mod link;
 mod listen;
 mod maps;
@@ -11,7 +13,7 @@ mod secrets;
 mod section;
 mod text;
 
-use std::{path::Path, sync::Arc};
+use std::{net::IpAddr, path::Path, sync::Arc};
 
 use foldhash::HashMap;
 use toml::de::DeTable;
@@ -21,9 +23,12 @@ pub use problem::RouteFileError;
 pub(crate) use problem::{Place, Report};
 use section::Section;
 
-use crate::{inbound::ListenSettings, outbound::StationSettings, protocol::station::StationId, routing::Table};
+use crate::{
+    admin::AdminSettings, copy::CopySettings, inbound::ListenSettings, outbound::StationSettings,
+    protocol::station::StationId, routing::Table,
+};
 
-const KEYS: &[&str] = &["name", "threads", "listen", "network", "station", "route", "map"];
+const KEYS: &[&str] = &["name", "threads", "listen", "network", "station", "route", "map", "copy", "admin", "failover"];
 const MAX_THREADS: usize = 256;
 const MAX_LISTENERS: usize = 256;
 
@@ -34,6 +39,10 @@ pub struct RouteFile {
     pub(crate) threads: usize,
     pub(crate) listeners: Vec<ListenSettings>,
     pub(crate) table: Arc<Table<Arc<StationSettings>>>,
+    pub(crate) copies: Vec<CopySettings>,
+    pub(crate) admin: Option<AdminSettings>,
+    /// The address that a failover pair shares.
+    pub(crate) failover: Option<IpAddr>,
     pub(crate) places: Places,
     /// The warnings.
     pub(crate) report: Report,
@@ -43,7 +52,8 @@ pub struct RouteFile {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Places {
     pub listeners: Vec<Place>,
-    /// Each `local` and `units` value.
+    pub admin: Option<Place>,
+    /// Each station that a listener or a copy job names.
     pub destinations: Vec<(StationId, Place)>,
     pub stations: HashMap<StationId, Place>,
     pub networks: HashMap<u8, Place>,
@@ -77,6 +87,9 @@ impl RouteFile {
             threads: 1,
             listeners: Vec::new(),
             table: Arc::default(),
+            copies: Vec::new(),
+            admin: None,
+            failover: None,
             places: Places::default(),
             report: Report::new(name.to_owned(), String::new()),
         }
@@ -112,14 +125,17 @@ impl RouteFile {
         }
         self.name = root.name("name").unwrap_or(self.name.clone());
         self.threads = root.number("threads", 1..=MAX_THREADS).unwrap_or(self.threads);
+        self.admin = appliance::admin(root, &mut self.places);
+        self.failover = appliance::failover(root);
         for section in root.entries("listen", MAX_LISTENERS) {
             if let Some(settings) = listen::read(&section, &mut self.places) {
-                self.listeners.push(settings);
+                self.listeners.push(ListenSettings { floats: self.failover == Some(settings.bind.ip()), ..settings });
                 self.places.listeners.push(section.place_of("bind"));
             }
         }
         let maps = maps::Maps::read(root);
         self.table = Arc::new(routing::read(root, &maps, &mut self.places));
         maps.check_unused();
+        self.copies = copy::read(root, &self.table, &mut self.places);
     }
 }

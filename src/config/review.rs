@@ -44,7 +44,8 @@ fn stations(file: &RouteFile) -> Vec<(StationId, &StationSettings, Place)> {
 }
 
 fn duplicate_listeners(file: &RouteFile, report: &mut Report) {
-    for (index, (listener, place)) in listeners(file).enumerate() {
+    let admin = file.admin.as_ref().map(|admin| ListenSettings::new(inbound::Protocol::Mc, admin.bind));
+    for (index, (listener, place)) in listeners(file).chain(admin.as_ref().zip(file.places.admin)).enumerate() {
         let clashes = |(other, _): &(&ListenSettings, Place)| {
             let (a, b) = (listener.bind, other.bind);
             (listener.transport, a.port(), a.is_ipv4()) == (other.transport, b.port(), b.is_ipv4())
@@ -108,7 +109,7 @@ fn dead_ends(file: &RouteFile, report: &mut Report) {
             );
         }
     }
-    if file.listeners.is_empty() && !report.has_errors() {
+    if file.listeners.is_empty() && file.copies.is_empty() && !report.has_errors() {
         report.warn(0, "no client can reach this relay", "add a [[listen]] entry");
     }
 }
@@ -166,7 +167,7 @@ fn hazards(file: &RouteFile, report: &mut Report) {
     let has_own_radix = all().any(|settings| {
         settings.target.dialect == Dialect::Mc(Code::Ascii) && settings.target.radix != Radix::default()
     });
-    for (ListenSettings { protocol, policy, tls, .. }, place) in listeners(file) {
+    for (ListenSettings { protocol, policy, tls, transparent, .. }, place) in listeners(file) {
         if has_password && policy.allow.is_none() && policy.password.is_none() && tls.is_none() {
             let what = "anyone may use this listener, and the relay unlocks a station for them with its `password`";
             report.warn(place, what, "give the listener `allow`, `password` or `tls`");
@@ -193,7 +194,8 @@ fn hazards(file: &RouteFile, report: &mut Report) {
         let writes_anywhere = *protocol == inbound::Protocol::Modbus
             && policy.gate.access != Class::Read
             && policy.gate.writable.is_none();
-        let mut reached = policy.local.into_iter().chain(policy.units.iter().map(|(_, id)| *id));
+        let dialled = stations(file).into_iter().map(|(id, ..)| id).filter(|_| *transparent);
+        let mut reached = policy.local.into_iter().chain(policy.units.iter().map(|(_, id)| *id)).chain(dialled);
         if let Some(id) = reached.find(|&id| writes_anywhere && reaches_y0(id)) {
             let what = format!(
                 "MODBUS clients may write all of {id}; on the default assignment coil 0 is the physical output Y0"

@@ -33,7 +33,7 @@ const UDP_SESSION_TIME: Duration = Duration::from_secs(10 * 60);
 /// Once `closing` is cancelled, new requests are refused, and it ends when the others are answered.
 pub(super) async fn serve<F: Frontend>(io: Io, codec: F, guest: Guest, closing: CancellationToken) {
     let mut connection = Connection {
-        wire: Wire::new(io),
+        wire: Wire::new(io, guest.tap()),
         codec,
         stack: guest.listener.context.stack.clone(),
         guest,

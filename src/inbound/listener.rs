@@ -1,14 +1,14 @@
 //! A listening socket and its clients.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc};
 
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
-use tokio::net::{TcpListener, UdpSocket};
+
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    ListenSettings, Protocol, connection,
+    ListenSettings, Protocol, Socket, connection,
     link::{Attempts, LinkCodec},
     mc::McCodec,
     modbus::ModbusCodec,
@@ -18,6 +18,7 @@ use crate::{
     net::{Io, Transport},
     stack::{Client, Forward, Plant, Policy},
     tasks::Tasks,
+    telemetry::capture::{Conversation, Tap},
 };
 
 /// What all of a relay's listeners share.
@@ -26,29 +27,6 @@ pub(crate) struct Context {
     pub stack: Forward,
     pub plant: Arc<ArcSwap<Plant>>,
     pub tasks: Tasks,
-}
-
-/// A socket that is bound and not yet served, so that a reload can fail without changing anything.
-#[derive(Debug)]
-pub(crate) enum Socket {
-    Tcp(TcpListener),
-    Udp(UdpSocket),
-}
-
-impl Socket {
-    pub fn bind(settings: &ListenSettings) -> io::Result<Self> {
-        match settings.transport {
-            Transport::Tcp => tcp::bind(settings).map(Self::Tcp),
-            Transport::Udp => udp::bind(settings).map(Self::Udp),
-        }
-    }
-
-    pub fn address(&self) -> io::Result<SocketAddr> {
-        match self {
-            Self::Tcp(socket) => socket.local_addr(),
-            Self::Udp(socket) => socket.local_addr(),
-        }
-    }
 }
 
 pub(crate) struct Listener {
@@ -89,7 +67,8 @@ impl Listener {
         let own = &self.current.load().settings;
         // Port 0 does not tell listeners apart, so there the protocol must match too.
         let is_same_port = settings.bind == own.bind && (own.bind.port() != 0 || own.protocol == settings.protocol);
-        own.transport == settings.transport && (is_same_port || settings.bind == self.address)
+        (own.transport, own.transparent) == (settings.transport, settings.transparent)
+            && (is_same_port || settings.bind == self.address)
     }
 
     /// New rules apply from the next request. Clients stay connected unless the protocol or the
@@ -119,11 +98,19 @@ impl Listener {
     }
 
     /// Takes a new client in, unless `allow` or `max_clients` forbids it.
-    pub(super) fn admit(self: &Arc<Self>, peer: SocketAddr) -> Option<Guest> {
-        let (current, client) = (self.current.load_full(), Arc::new(Client::new(peer)));
+    pub(super) fn admit(self: &Arc<Self>, peer: SocketAddr, dialled: SocketAddr) -> Option<Guest> {
+        let (current, mut client) = (self.current.load_full(), Client::new(peer));
+        client.meant_for = current.settings.transparent.then_some(dialled);
+        let client = Arc::new(client);
         let (settings, ip) = (&current.settings, client.address.ip());
         if !settings.policy.allows(ip) {
             self.warn(&format!("{ip} was turned away because it is not in `allow`"));
+            return None;
+        }
+        if settings.transparent && self.context.plant.load().station_at(dialled).is_none() {
+            self.warn(&format!(
+                "{ip} was turned away because no [[station]] has the address that it dialled, {dialled}"
+            ));
             return None;
         }
         if self.clients.len() >= settings.max_clients {
@@ -134,7 +121,7 @@ impl Listener {
             return None;
         }
         self.clients.insert(client.id, client.clone());
-        Some(Guest { listener: self.clone(), client, admitted_under: current })
+        Some(Guest { listener: self.clone(), client, admitted_under: current, dialled })
     }
 }
 
@@ -143,11 +130,20 @@ pub(super) struct Guest {
     pub listener: Arc<Listener>,
     pub client: Arc<Client>,
     pub admitted_under: Arc<Current>,
+    dialled: SocketAddr,
 }
 
 impl Guest {
     pub fn complain(&self, what: &str) {
         self.listener.warn(&format!("{} {what}", self.client.address.ip()));
+    }
+
+    pub fn tap(&self) -> Option<Box<Tap>> {
+        let settings = &self.admitted_under.settings;
+        let (is_udp, is_modbus) = (settings.transport == Transport::Udp, settings.protocol == Protocol::Modbus);
+        let conversation =
+            Conversation { client: self.client.address, server: self.dialled, is_udp, is_modbus, we_are_client: false };
+        self.listener.context.plant.load().hub.links.capture.as_ref().map(|capture| capture.tap(conversation))
     }
 
     /// Serves the client in a task of its own.

@@ -6,6 +6,7 @@ mod listener;
 mod mc;
 mod modbus;
 mod replies;
+mod socket;
 mod tcp;
 mod udp;
 
@@ -13,7 +14,8 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio_util::codec::{Decoder, Encoder};
 
-pub(crate) use listener::{Context, Listener, Socket};
+pub(crate) use listener::{Context, Listener};
+pub(crate) use socket::Socket;
 
 use crate::{
     net::{Transport, tls::Tls},
@@ -48,6 +50,10 @@ pub(crate) struct ListenSettings {
     pub transport: Transport,
     pub max_clients: usize,
     pub tls: Option<Tls>,
+    /// It takes the connections that were meant for a PLC.
+    pub transparent: bool,
+    /// It is bound to the shared address of a failover pair, which this machine may not hold yet.
+    pub floats: bool,
     pub policy: Arc<Policy>,
 }
 
@@ -56,7 +62,16 @@ impl ListenSettings {
 
     pub fn new(protocol: Protocol, bind: SocketAddr) -> Self {
         let (transport, max_clients) = (Transport::Tcp, Self::DEFAULT_MAX_CLIENTS);
-        Self { protocol, bind, transport, max_clients, tls: None, policy: Arc::default() }
+        Self {
+            protocol,
+            bind,
+            transport,
+            max_clients,
+            tls: None,
+            transparent: false,
+            floats: false,
+            policy: Arc::default(),
+        }
     }
 }
 

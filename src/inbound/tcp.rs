@@ -4,36 +4,27 @@ use std::{io, sync::Arc, time::Duration};
 
 use socket2::SockRef;
 use tokio::{
-    net::{TcpListener, TcpSocket, TcpStream},
+    net::{TcpListener, TcpStream},
     time::{sleep, timeout},
 };
 
 use super::{
-    ListenSettings, Protocol,
+    Protocol,
     listener::{Guest, Listener},
 };
 use crate::net::{self, Io};
 
-const BACKLOG: u32 = 4096;
 /// The kernel's buffers for one client. Left alone they grow to megabytes for one that never reads.
 const SOCKET_BUFFER: usize = 16 * 1024;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// The wait after running out of file descriptors, for some to come free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-pub(super) fn bind(settings: &ListenSettings) -> io::Result<TcpListener> {
-    let socket = if settings.bind.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    // On Windows this would let two programs share the port.
-    socket.set_reuseaddr(cfg!(unix))?;
-    socket.bind(settings.bind)?;
-    socket.listen(BACKLOG)
-}
-
 pub(super) async fn accept(socket: TcpListener, listener: Arc<Listener>) {
     while let Some(accepted) = listener.closed.run_until_cancelled(socket.accept()).await {
         match accepted {
             Ok((stream, peer)) => {
-                if let Some(guest) = listener.admit(peer) {
+                if let Some(guest) = listener.admit(peer, stream.local_addr().unwrap_or(listener.address)) {
                     // It fails only if the client has gone already.
                     let _ = greet(stream, guest);
                 }

@@ -1,32 +1,22 @@
 //! Sorts a UDP listener's datagrams by sender. Each sender is then served like a connection.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc};
 
 use bytes::BytesMut;
 use foldhash::HashMap;
-use socket2::SockRef;
+
 use tokio::{
     net::UdpSocket,
     sync::mpsc::{self, error::TrySendError},
     time::Instant,
 };
 
-use super::{ListenSettings, Protocol, listener::Listener};
+use super::{Protocol, listener::Listener};
 use crate::net::{Io, MAX_DATAGRAM};
 
 /// The datagrams that wait for one sender's task, once it has its fill of requests. More are lost.
 const CLIENT_INBOX: usize = 128;
 const RELAY_INBOX: usize = 1024;
-/// Asked of the kernel, so that a burst is not lost.
-const SOCKET_BUFFER: usize = 4 << 20;
-
-pub(super) fn bind(settings: &ListenSettings) -> io::Result<UdpSocket> {
-    let socket = std::net::UdpSocket::bind(settings.bind)?;
-    socket.set_nonblocking(true)?;
-    // A smaller buffer works too.
-    let _ = SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER);
-    UdpSocket::from_std(socket)
-}
 
 pub(super) async fn receive(socket: UdpSocket, listener: Arc<Listener>) {
     let (socket, mut buffer) = (Arc::new(socket), vec![0; MAX_DATAGRAM]);
@@ -43,7 +33,7 @@ pub(super) async fn receive(socket: UdpSocket, listener: Arc<Listener>) {
                 Err(TrySendError::Closed(datagram)) => datagram,
             },
         };
-        let Some(guest) = listener.admit(peer) else { continue };
+        let Some(guest) = listener.admit(peer, listener.address) else { continue };
         let is_relay = guest.admitted_under.settings.protocol == Protocol::Relay;
         let (sender, inbox) = mpsc::channel(if is_relay { RELAY_INBOX } else { CLIENT_INBOX });
         // A new channel has room.

@@ -26,6 +26,8 @@ use tokio_util::{
     io::poll_read_buf,
 };
 
+use crate::telemetry::capture::Tap;
+
 pub(crate) const MAX_DATAGRAM: usize = 64 * 1024;
 
 /// The room offered to a read grows between these, with the size of the last one.
@@ -60,10 +62,11 @@ pub(crate) struct Wire {
     /// The sizes of the datagrams in `output`.
     datagrams: VecDeque<usize>,
     needs_flush: bool,
+    tap: Option<Box<Tap>>,
 }
 
 impl Wire {
-    pub fn new(io: Io) -> Self {
+    pub fn new(io: Io, tap: Option<Box<Tap>>) -> Self {
         Self {
             io,
             input: BytesMut::new(),
@@ -72,7 +75,13 @@ impl Wire {
             output: BytesMut::new(),
             datagrams: VecDeque::new(),
             needs_flush: false,
+            tap,
         }
+    }
+
+    /// Goes on over another's socket, keeping its own buffers.
+    pub fn move_to(&mut self, other: Self) {
+        (self.io, self.tap) = (other.io, other.tap);
     }
 
     pub fn is_stream(&self) -> bool {
@@ -100,8 +109,15 @@ impl Wire {
         D: Decoder<Error = io::Error>,
     {
         loop {
+            let before = self.tap.is_some().then(|| self.input.to_vec());
             let frame =
                 if self.is_stream() { codec.decode(&mut self.input) } else { codec.decode_eof(&mut self.input) };
+            if let (Some(tap), Some(before)) = (&mut self.tap, before) {
+                // What a codec rejects is what the engineer most needs to see.
+                let is_dropped = frame.is_err() || (matches!(frame, Ok(None)) && !matches!(self.io, Io::Stream(_)));
+                let taken = before.len() - if is_dropped { 0 } else { self.input.len() };
+                tap.record(before.get(..taken).unwrap_or_default(), false);
+            }
             if !matches!(frame, Ok(None)) {
                 return Poll::Ready(frame);
             }
@@ -147,6 +163,9 @@ impl Wire {
     pub fn push<T, E: Encoder<T>>(&mut self, codec: &mut E, item: T) -> Result<(), E::Error> {
         let before = self.output.len();
         codec.encode(item, &mut self.output)?;
+        if let Some(tap) = &mut self.tap {
+            tap.record(self.output.get(before..).unwrap_or_default(), true);
+        }
         if !self.is_stream() && self.output.len() > before {
             self.datagrams.push_back(self.output.len() - before);
         }

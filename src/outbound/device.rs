@@ -233,7 +233,7 @@ impl Session<'_> {
                 break;
             };
             if let (true, Io::Udp(socket)) = (self.changes_port() && self.newest_answered.is_some(), &self.wire.io) {
-                self.wire.io = dial::udp(socket.peer_addr()?, settings.source)?;
+                self.wire.move_to(dial::udp(socket.peer_addr()?, self.lane)?);
                 has_new_socket = true;
             }
             self.launch(work, now)?;

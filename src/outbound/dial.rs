@@ -9,24 +9,26 @@ use std::{
 use socket2::SockRef;
 use tokio::net::{TcpSocket, UdpSocket};
 
-use super::LinkSettings;
+use super::{Protocol, lane::Lane};
 use crate::{
     net::{self, Io, Transport, Wire},
     protocol::failure::{Cause, Failure},
+    telemetry::capture::Conversation,
 };
 
 /// Asked of the kernel, so that a burst of replies is not lost.
 const UDP_BUFFER: usize = 1 << 20;
 
-pub(super) async fn connect(address: &str, settings: &LinkSettings) -> io::Result<Wire> {
+pub(super) async fn connect(address: &str, lane: &Lane) -> io::Result<Wire> {
+    let settings = &lane.settings;
     let connecting = async {
         let mut outcome =
             Err(io::Error::new(ErrorKind::NotFound, "its name has no address of the same IP version as `source`"));
         let is_usable = |peer: &SocketAddr| settings.source.is_none_or(|source| source.is_ipv4() == peer.is_ipv4());
         for peer in tokio::net::lookup_host(address).await?.filter(is_usable) {
             outcome = match settings.transport {
-                Transport::Tcp => tcp(address, peer, settings).await,
-                Transport::Udp => udp(peer, settings.source),
+                Transport::Tcp => tcp(address, peer, lane).await,
+                Transport::Udp => udp(peer, lane),
             };
             if outcome.is_ok() {
                 break;
@@ -34,10 +36,11 @@ pub(super) async fn connect(address: &str, settings: &LinkSettings) -> io::Resul
         }
         outcome
     };
-    tokio::time::timeout(settings.connect_timeout, connecting).await?.map(Wire::new)
+    tokio::time::timeout(settings.connect_timeout, connecting).await?
 }
 
-async fn tcp(address: &str, peer: SocketAddr, settings: &LinkSettings) -> io::Result<Io> {
+async fn tcp(address: &str, peer: SocketAddr, lane: &Lane) -> io::Result<Wire> {
+    let settings = &lane.settings;
     let socket = if peer.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     if let Some(source) = settings.source {
         socket.set_reuseaddr(true)?;
@@ -47,20 +50,29 @@ async fn tcp(address: &str, peer: SocketAddr, settings: &LinkSettings) -> io::Re
     net::tune(&stream)?;
     // However this connection ends, even with the process, no byte of it is delivered later.
     SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
-    match &settings.tls {
-        Some(tls) => tls.connect(address, stream).await,
-        None => Ok(Io::Stream(Box::new(stream))),
-    }
+    let own = stream.local_addr()?;
+    let io = match &settings.tls {
+        Some(tls) => tls.connect(address, stream).await?,
+        None => Io::Stream(Box::new(stream)),
+    };
+    Ok(wire(io, own, peer, lane))
 }
 
-pub(super) fn udp(peer: SocketAddr, source: Option<SocketAddr>) -> io::Result<Io> {
+pub(super) fn udp(peer: SocketAddr, lane: &Lane) -> io::Result<Wire> {
     let anywhere = if peer.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
-    let socket = std::net::UdpSocket::bind(source.unwrap_or(anywhere))?;
+    let socket = std::net::UdpSocket::bind(lane.settings.source.unwrap_or(anywhere))?;
     socket.connect(peer)?;
     socket.set_nonblocking(true)?;
     // A smaller buffer works too.
     let _ = SockRef::from(&socket).set_recv_buffer_size(UDP_BUFFER);
-    UdpSocket::from_std(socket).map(Io::Udp)
+    let own = socket.local_addr()?;
+    Ok(wire(Io::Udp(UdpSocket::from_std(socket)?), own, peer, lane))
+}
+
+fn wire(io: Io, client: SocketAddr, server: SocketAddr, lane: &Lane) -> Wire {
+    let (is_udp, is_modbus) = (lane.settings.transport == Transport::Udp, lane.settings.protocol == Protocol::Modbus);
+    let conversation = Conversation { client, server, is_udp, is_modbus, we_are_client: true };
+    Wire::new(io, lane.links.capture.as_ref().map(|capture| capture.tap(conversation)))
 }
 
 /// The words follow the station's name.

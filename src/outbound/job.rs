@@ -16,7 +16,7 @@ use super::{Answer, queue::Turn, station::Label};
 use crate::{
     protocol::{
         failure::{Cause, Failure},
-        link::{Origin, PreviousHop},
+        link::{Origin, PreviousHop, Response},
         op::Span,
         station::{MonitoringTimer, Route},
     },
@@ -156,7 +156,9 @@ impl Future for Pending {
             Err(failure) if failure.raised_by().is_some() => Err(failure),
             Err(failure) if failure.cause() == Cause::Timeout => Err(self.give_up()),
             Err(failure) => Err(failure.about(&waiting.label).sent(waiting.progress.settle(GIVEN_UP))),
-            Ok(response) => Ok(response),
+            // The relay that dialled the device has named its connection.
+            Ok(response) if response.connection != 0 => Ok(response),
+            Ok(response) => Ok(Response { connection: waiting.label.link.connection.load(SeqCst), ..response }),
         })
     }
 }

@@ -104,7 +104,7 @@ impl Lane {
         let (until, mut may_switch) = (Instant::now() + settings.connect_timeout, settings.standby.is_some());
         loop {
             let address = settings.standby.as_ref().filter(|_| history.on_standby).unwrap_or(&settings.address);
-            match dial::connect(address, settings).await {
+            match dial::connect(address, self).await {
                 Ok(wire) => return Ok(wire),
                 Err(_) if patient && Instant::now() < until => sleep(FIRST_BACK_OFF).await,
                 Err(_) if may_switch => (history.on_standby, may_switch) = (!history.on_standby, false),
@@ -118,6 +118,7 @@ impl Lane {
         history.attempts += 1;
         self.stats.reconnects.fetch_add(std::mem::replace(&mut history.has_connected, true).into(), Relaxed);
         self.stats.open.fetch_add(1, Relaxed);
+        self.stats.connection.store(fastrand::u32(1..), Relaxed);
         tracing::debug!(address = self.settings.address, standby = history.on_standby, "connected");
         let (end, was_answered) = match self.settings.protocol {
             Protocol::Relay => relay::serve(self, &mut wire, identity, history.attempts).await,

@@ -6,7 +6,10 @@ use dashmap::DashMap;
 use tokio_util::sync::CancellationToken;
 
 use super::{LinkSettings, lane::Lane, queue::Queue};
-use crate::{tasks::Tasks, telemetry::LinkStats};
+use crate::{
+    tasks::Tasks,
+    telemetry::{LinkStats, capture::Capture},
+};
 
 /// The handle of a link. When the last station lets go of it, the link finishes the requests that
 /// it has and closes its connections.
@@ -35,11 +38,16 @@ struct Known {
 pub(crate) struct Links {
     by_address: Arc<DashMap<String, Vec<Known>>>,
     pub tasks: Tasks,
+    pub capture: Option<Capture>,
 }
 
 impl Links {
     pub fn new(tasks: Tasks) -> Self {
-        Self { by_address: Arc::default(), tasks }
+        Self { by_address: Arc::default(), tasks, capture: None }
+    }
+
+    pub fn capturing(self, capture: Option<Capture>) -> Self {
+        Self { capture, ..self }
     }
 
     /// The link with these settings, started if there is none. It dials on first use.

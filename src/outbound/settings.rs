@@ -100,6 +100,11 @@ impl LinkSettings {
         }
     }
 
+    /// The address, if it needs no name server.
+    pub fn socket_address(&self) -> Option<SocketAddr> {
+        self.address.parse().ok()
+    }
+
     pub fn has_fixed_port(&self) -> bool {
         self.source.is_some_and(|source| source.port() != 0)
     }

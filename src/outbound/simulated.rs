@@ -11,6 +11,7 @@ pub(super) async fn serve(lane: &Lane) {
     let (cpu, scan) = lane.settings.simulated;
     let plc = Plc::new(cpu);
     lane.stats.open.store(1, Relaxed);
+    lane.stats.connection.store(fastrand::u32(1..), Relaxed);
     while poll_fn(|cx| lane.queue.poll_wanted(cx, lane.number)).await {
         let mut next = lane.queue.take(lane.number, Instant::now());
         while let Some(mut work) = next.take() {

@@ -33,7 +33,7 @@ impl Station {
     /// `id` is `None` for the station that a client talks to directly.
     pub fn new(id: Option<StationId>, settings: Arc<StationSettings>, links: &Links) -> Self {
         let link = links.get(&settings.link);
-        Self { label: Arc::new(Label { id, settings: settings.clone() }), settings, link }
+        Self { label: Arc::new(Label { id, settings: settings.clone(), link: link.stats.clone() }), settings, link }
     }
 
     pub fn link_stats(&self) -> &LinkStats {
@@ -104,6 +104,7 @@ impl fmt::Display for Station {
 pub(super) struct Label {
     id: Option<StationId>,
     settings: Arc<StationSettings>,
+    pub link: Arc<LinkStats>,
 }
 
 impl Label {

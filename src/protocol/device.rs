@@ -21,7 +21,7 @@ pub(crate) struct Spec {
     /// The radix of the number in that name.
     pub radix: u32,
     pub width: Width,
-    /// The 3E/4E binary code; 0 for a MODBUS table.
+    /// The 3E/4E binary code; 0 where there is none.
     pub code: u16,
     /// The ASCII code without its padding in the Q/L format; empty where there is none.
     pub short: &'static str,
@@ -31,7 +31,8 @@ pub(crate) struct Spec {
 
 macro_rules! devices {
     ($($kind:ident $name:literal $radix:literal $width:ident $code:literal $short:literal $long:literal)*) => {
-        /// A kind of device: a PLC's, or a MODBUS table.
+        /// A kind of device: a PLC's, a MODBUS table, the relay's shared random access buffer, or
+        /// a fixed buffer message.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
         pub(crate) enum Kind { $($kind),* }
 
@@ -97,6 +98,8 @@ devices! {
     InputRegister "input_register:" 10 Word 0 "" ""
     Holding       "holding:"        10 Word 0 "" ""
     File          "file:"           10 Word 0 "" ""
+    Shared        "buffer:"         10 Word 0 "" ""
+    Message       "message:"        10 Word 0 "" ""
 }
 
 /// MODBUS file records are numbered `file * FILE_RECORDS + record`, as the QJ71MT91 numbers ZR.
@@ -116,7 +119,7 @@ impl Kind {
     }
 
     pub fn is_modbus(self) -> bool {
-        self.spec().code == 0
+        matches!(self, Self::Coil | Self::Input | Self::InputRegister | Self::Holding | Self::File)
     }
 
     /// A module's or a CPU's buffer memory, which is not device memory.

@@ -27,12 +27,13 @@ const MAX_FRAME: usize = 3 * MAX_BODY;
 const MAX_TEXT: usize = 512;
 const MAX_STOPS: usize = 8;
 
-const DIALECTS: [(u8, Dialect); 5] = [
+const DIALECTS: [(u8, Dialect); 6] = [
     (1, Dialect::Mc(Code::Binary)),
     (2, Dialect::Mc(Code::Ascii)),
     (3, Dialect::Mc1e(Code::Binary)),
     (4, Dialect::Mc1e(Code::Ascii)),
     (5, Dialect::Modbus),
+    (6, Dialect::Plain),
 ];
 
 /// A message. `session` is a random number that the answering relay gives the dialling one, and
@@ -128,6 +129,8 @@ pub struct Response {
     pub(crate) reply: Reply,
     /// The station's own code, in words, where translation has replaced it.
     pub(crate) original: Option<Box<str>>,
+    /// Changes whenever the connection to the device is made anew; 0 where no device answered.
+    pub(crate) connection: u32,
     /// The relays that a traced request passed, the last first.
     pub(crate) trail: Vec<Stop>,
 }
@@ -286,7 +289,7 @@ impl In<'_> {
     fn response(&mut self) -> Option<Response> {
         let reply = Reply { code: self.0.try_get_u32().ok()?, data: self.bytes(2 * MAX_BODY)? };
         let original = Some(self.text()?).filter(|text| !text.is_empty()).map(Into::into);
-        Some(Response { reply, original, trail: self.trail()? })
+        Some(Response { reply, original, connection: self.0.try_get_u32().ok()?, trail: self.trail()? })
     }
 
     fn failure(&mut self) -> Option<Failure> {
@@ -397,6 +400,7 @@ impl Out<'_> {
         self.0.put_u32(response.reply.code);
         self.bytes(&response.reply.data);
         self.text(response.original.as_deref().unwrap_or_default());
+        self.0.put_u32(response.connection);
         self.trail(&response.trail);
     }
 

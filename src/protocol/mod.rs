@@ -11,6 +11,7 @@ pub(crate) mod mc;
 pub(crate) mod mc1e;
 pub(crate) mod modbus;
 pub(crate) mod op;
+mod plain;
 pub(crate) mod secret;
 pub(crate) mod station;
 
@@ -31,6 +32,8 @@ pub(crate) enum Dialect {
     Mc(Code),
     Mc1e(Code),
     Modbus,
+    /// The relay's own requests.
+    Plain,
 }
 
 impl fmt::Display for Dialect {
@@ -39,6 +42,7 @@ impl fmt::Display for Dialect {
             Self::Mc(code) => write!(f, "3E/4E {code}"),
             Self::Mc1e(code) => write!(f, "1E {code}"),
             Self::Modbus => f.write_str("MODBUS"),
+            Self::Plain => f.write_str("the relay's own"),
         }
     }
 }
@@ -63,6 +67,7 @@ impl Payload {
             Dialect::Mc(code) => mc::encode(op, code, style)?,
             Dialect::Mc1e(code) => mc1e::encode(op, code)?,
             Dialect::Modbus => modbus::encode(op)?,
+            Dialect::Plain => plain::encode(op)?,
         };
         Ok(Self { dialect, radix: Some(style.radix), body })
     }
@@ -72,7 +77,7 @@ impl Payload {
         match self.dialect {
             Dialect::Mc(code) => mc::CommandId::of(&self.body, code).ok().map(|id| id.command),
             Dialect::Mc1e(code) => mc1e::command_of(&self.body, code).map(u16::from),
-            Dialect::Modbus => self.body.first().copied().map(u16::from),
+            Dialect::Modbus | Dialect::Plain => self.body.first().copied().map(u16::from),
         }
     }
 
@@ -82,6 +87,7 @@ impl Payload {
             Dialect::Mc(code) => mc::decode_reply(op, data, code),
             Dialect::Mc1e(code) => mc1e::decode_reply(op, data, code),
             Dialect::Modbus => modbus::decode_reply(op, &self.body, data),
+            Dialect::Plain => plain::decode_reply(op, data),
         }
         .map_err(Failure::into_nonsense)
     }
@@ -92,6 +98,7 @@ impl Payload {
             Dialect::Mc(code) => mc::encode_reply(op, data, code),
             Dialect::Mc1e(code) => mc1e::encode_reply(op, data, code),
             Dialect::Modbus => modbus::encode_reply(op, &self.body, data),
+            Dialect::Plain => Ok(plain::encode_reply(data)),
         }
         .map(Reply::success)
     }
@@ -102,6 +109,7 @@ impl Payload {
             Dialect::Mc(code) => op.reply_size(code, field::Padding::None),
             Dialect::Mc1e(code) => op.reply_size(code, field::Padding::Even),
             Dialect::Modbus => None,
+            Dialect::Plain => Some(plain::reply_size(op)),
         }
     }
 }
@@ -122,6 +130,7 @@ impl From<Payload> for Command {
             Dialect::Mc(code) => mc::decode(&payload.body, code, payload.radix.unwrap_or_default()),
             Dialect::Mc1e(code) => mc1e::decode(&payload.body, code),
             Dialect::Modbus => modbus::decode(&payload.body),
+            Dialect::Plain => plain::decode(&payload.body),
         };
         Self { payload, class, op }
     }
@@ -133,8 +142,8 @@ impl fmt::Display for Command {
         match (&self.op, self.payload.command(), self.payload.dialect) {
             (Ok(op), _, _) => op.fmt(f),
             (_, Some(number), Dialect::Mc(_)) => write!(f, "command {number:04X}"),
-            (_, Some(number), Dialect::Mc1e(_)) => write!(f, "command {number:02X}"),
             (_, Some(number), Dialect::Modbus) => write!(f, "function {number}"),
+            (_, Some(number), _) => write!(f, "command {number:02X}"),
             (_, None, _) => f.write_str("an unreadable command"),
         }
     }

@@ -151,7 +151,7 @@ impl Model {
         let only = match dialect {
             Dialect::Mc(_) => self.commands,
             Dialect::Mc1e(_) => self.commands_1e,
-            Dialect::Modbus => None,
+            _ => None,
         };
         only.is_none_or(|commands| commands.contains(&command))
     }

@@ -60,6 +60,8 @@ pub(crate) struct Client {
     /// Random, so that it is unique among the clients of all relays.
     pub id: u64,
     pub address: SocketAddr,
+    /// On a transparent listener, the PLC's address that it dialled.
+    pub meant_for: Option<SocketAddr>,
     pub since: SystemTime,
     pub requests: AtomicU64,
     pub(super) session: Mutex<Session>,
@@ -80,6 +82,7 @@ impl Client {
         Self {
             id: fastrand::u64(..),
             address: SocketAddr::new(address.ip().to_canonical(), address.port()),
+            meant_for: None,
             since: SystemTime::now(),
             requests: AtomicU64::new(0),
             session: Mutex::default(),

@@ -2,7 +2,7 @@
 
 use std::{
     net::SocketAddr,
-    sync::{Arc, atomic::AtomicBool},
+    sync::{Arc, OnceLock, atomic::AtomicBool},
 };
 
 use dashmap::DashMap;
@@ -46,6 +46,8 @@ pub(crate) struct Plant {
     pub identity: Arc<Identity>,
     pub table: Arc<Table<Arc<StationSettings>>>,
     pub hub: Arc<Hub>,
+    /// The listed stations by their addresses, for transparent listeners. Made on first use.
+    by_address: OnceLock<foldhash::HashMap<SocketAddr, StationId>>,
     /// Where this relay's own `relay` listeners are.
     link_ports: Vec<(SocketAddr, Transport)>,
     /// The next hops that have been used, and where their addresses came from.
@@ -78,7 +80,7 @@ impl Plant {
         let mut stations: Vec<_> = table.networks.keys().filter_map(|&network| table.own_station(network)).collect();
         stations.sort();
         let identity = Arc::new(Identity { name, stations, hub: hub.clone() });
-        Self { identity, table, hub, link_ports, in_use: DashMap::default() }
+        Self { identity, table, hub, by_address: OnceLock::new(), link_ports, in_use: DashMap::default() }
     }
 
     /// The same route file with no station in use.
@@ -98,6 +100,17 @@ impl Plant {
                 self.station(&hop);
             }
         }
+    }
+
+    /// The station that a client means by dialling `address`. Of several there, it is the one that
+    /// answers as itself and not as a gateway; and of those, the lowest.
+    pub fn station_at(&self, address: SocketAddr) -> Option<StationId> {
+        let index = || {
+            let mut stations: Vec<_> = self.table.stations.iter().collect();
+            stations.sort_by_key(|(id, settings)| std::cmp::Reverse((settings.keep_route, **id)));
+            stations.into_iter().filter_map(|(id, settings)| Some((settings.link.socket_address()?, *id))).collect()
+        };
+        self.by_address.get_or_init(index).get(&address).copied()
     }
 
     pub fn in_use(&self) -> Vec<(StationId, Arc<Station>)> {

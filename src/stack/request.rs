@@ -83,12 +83,10 @@ impl Request {
         plant: Arc<Plant>,
     ) -> Self {
         let Call { route, unit, timer, mut payload, relayed, fault } = call;
-        let named = match (fault, unit.filter(|_| relayed.is_none())) {
-            (Some(fault), _) => Err(fault),
-            (None, Some(unit)) => station_of_unit(unit, &policy),
-            (None, None) => Ok(route.station),
-        };
-        let destination = named.and_then(|named| plant.table.identify(named, policy.local));
+        let destination = fault.map_or_else(|| local_of(&client, &policy, &plant), Err).and_then(|local| {
+            let unit = unit.filter(|_| relayed.is_none());
+            plant.table.identify(unit.map_or(Ok(route.station), |unit| station_of_unit(unit, &policy, local))?, local)
+        });
         payload.radix = payload.radix.or(policy.radix);
         client.requests.fetch_add(1, Relaxed);
         let stats = plant.stats_for(destination.as_ref().ok());
@@ -173,8 +171,17 @@ impl Parts {
     }
 }
 
-fn station_of_unit(unit: u8, policy: &Policy) -> Result<StationId, Failure> {
+/// On a transparent listener, the address that the client dialled stands in for `local`.
+fn local_of(client: &Client, policy: &Policy, plant: &Plant) -> Result<Option<StationId>, Failure> {
+    let Some(dialled) = client.meant_for else { return Ok(policy.local) };
+    plant
+        .station_at(dialled)
+        .map(Some)
+        .ok_or_else(|| Cause::NoRoute.because(format!("no [[station]] has the address {dialled}")))
+}
+
+fn station_of_unit(unit: u8, policy: &Policy, local: Option<StationId>) -> Result<StationId, Failure> {
     let listed = policy.units.iter().find(|(listed, _)| *listed == unit).map(|(_, station)| *station);
-    let local = policy.local.filter(|_| policy.units.is_empty() || matches!(unit, 0 | 255));
+    let local = local.filter(|_| policy.units.is_empty() || matches!(unit, 0 | 255));
     listed.or(local).ok_or_else(|| Cause::NoRoute.because(format!("unit id {unit} is not in the listener's `units`")))
 }

@@ -135,7 +135,10 @@ impl Record {
     fn report(&self, answer: &Answer) {
         let outcome = Outcome::of(answer);
         let has_changed = self.stats.record(outcome) && self.station.is_some();
-        let is_audited = self.class != Class::Read && tracing::enabled!(target: AUDIT, Level::INFO);
+        // A copy job has no address. Its writes are the route file's own, and would drown the clients'.
+        let is_audited = self.class != Class::Read
+            && !self.client.ip().is_unspecified()
+            && tracing::enabled!(target: AUDIT, Level::INFO);
         let is_shown = tracing::enabled!(target: REQUESTS, Level::DEBUG);
         if outcome == Outcome::Ok && !(has_changed || is_audited || is_shown) {
             return;

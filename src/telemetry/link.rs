@@ -1,6 +1,6 @@
 //! The state of one link.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum LinkState {
@@ -16,6 +16,8 @@ pub(crate) struct LinkStats {
     /// Connections that are open now.
     pub open: AtomicUsize,
     pub down: AtomicBool,
+    /// A random number, drawn again for each connection.
+    pub connection: AtomicU32,
     /// Connections opened after the first.
     pub reconnects: AtomicU64,
     /// Requests sent to the station.

@@ -1,5 +1,6 @@
 //! What the relay knows of its own work. It is always counted; `admin` only reads it.
 
+pub(crate) mod capture;
 mod histogram;
 mod incidents;
 mod link;

@@ -23,7 +23,7 @@ impl Row {
 
     fn code(self, dialect: Dialect) -> u32 {
         match dialect {
-            Dialect::Mc(_) => self.mc,
+            Dialect::Mc(_) | Dialect::Plain => self.mc,
             Dialect::Mc1e(_) => self.mc1e,
             Dialect::Modbus => self.modbus,
         }
@@ -125,7 +125,8 @@ fn row_of_modbus(code: u32) -> Row {
 pub(crate) fn translate(code: u32, from: Dialect, to: Dialect) -> u32 {
     match from {
         _ if std::mem::discriminant(&from) == std::mem::discriminant(&to) => code,
-        Dialect::Mc(_) => row_of_mc(code).code(to),
+        Dialect::Mc(_) if to == Dialect::Plain => code,
+        Dialect::Mc(_) | Dialect::Plain => row_of_mc(code).code(to),
         Dialect::Mc1e(_) => row_of_mc1e(code).code(to),
         Dialect::Modbus => row_of_modbus(code).code(to),
     }
@@ -134,7 +135,7 @@ pub(crate) fn translate(code: u32, from: Dialect, to: Dialect) -> u32 {
 /// A code as the manuals write it, such as `end code C056`, `end code 5B 10` or `exception 02`.
 pub(crate) fn describe(code: u32, dialect: Dialect) -> String {
     match dialect {
-        Dialect::Mc(_) => format!("end code {code:04X}"),
+        Dialect::Mc(_) | Dialect::Plain => format!("end code {code:04X}"),
         Dialect::Mc1e(_) if code & 0xFF == ABNORMAL => format!("end code 5B {:02X}", code >> 8),
         Dialect::Mc1e(_) => format!("end code {code:02X}"),
         Dialect::Modbus => format!("exception {code:02X}"),

@@ -171,7 +171,7 @@ impl Limits {
                 cpu.mc_ascii.unwrap_or(Self { bits: binary.bits.map(|bits| bits / 2), ..binary })
             }
             Dialect::Mc1e(_) => cpu.mc1e,
-            Dialect::Modbus => MODBUS,
+            Dialect::Modbus | Dialect::Plain => MODBUS,
         }
     }
 

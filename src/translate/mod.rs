@@ -9,6 +9,7 @@ mod cut;
 pub(crate) mod gate;
 mod lower;
 pub(crate) mod map;
+pub(crate) mod meaning;
 mod merge;
 mod plan;
 mod reshape;

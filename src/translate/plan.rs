@@ -156,7 +156,7 @@ impl Plan {
 fn code_of(dialect: Dialect) -> Code {
     match dialect {
         Dialect::Mc(code) | Dialect::Mc1e(code) => code,
-        Dialect::Modbus => Code::Binary,
+        _ => Code::Binary,
     }
 }
 

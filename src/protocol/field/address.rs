@@ -199,7 +199,7 @@ fn read_device(input: &mut Reader<'_>, notation: Notation) -> Result<Device, Fai
 fn write_device(out: &mut Writer, device: Device, notation: Notation) -> Result<(), Failure> {
     let Device { kind, number } = device;
     let name = ascii_name(kind, notation.format);
-    if kind.is_modbus() || (out.code == Code::Ascii && name.is_empty()) {
+    if kind.spec().code == 0 || (out.code == Code::Ascii && name.is_empty()) {
         return Err(Cause::Device.because(format!("{kind} has no device code in the station's format")));
     }
     let too_high = || Cause::Address.because(format!("{device} does not fit the station's device format"));

@@ -106,6 +106,26 @@ impl<'a> Frame<'a> {
     }
 }
 
+/// Overwrites all that follows a password command, wherever in `bytes` its frame begins. They may
+/// be what a client sent to the wrong port, or after something that was not a frame.
+pub(crate) fn hide_passwords(bytes: &mut [u8]) {
+    let arguments = (0..bytes.len()).find_map(|start| {
+        let frame = bytes.get(start..)?;
+        let code = match frame.first()? {
+            0x50 | 0x54 => Code::Binary,
+            b'5' => Code::Ascii,
+            _ => return None,
+        };
+        let Framed::Whole(_, header) = Header::parse(frame, code, Direction::Request) else { return None };
+        let id = CommandId::of(frame.get(header + code.size(2)..)?, code).ok()?;
+        // After the timer, the command and the subcommand.
+        matches!(id.command, super::UNLOCK | super::LOCK).then_some(start + header + code.size(6))
+    });
+    if let Some(secret) = arguments.and_then(|start| bytes.get_mut(start..)) {
+        secret.fill(b'*');
+    }
+}
+
 /// What follows a non-zero end code: who raised it, and for which command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ErrorInformation {

@@ -1,5 +1,7 @@
 //! `melrelay run`
 
+mod systemd;
+
 use std::path::{Path, PathBuf};
 
 use super::{
@@ -7,7 +9,8 @@ use super::{
     logging::Logging,
     signals::{Order, Signals},
 };
-use crate::{Relay, RouteFile};
+use crate::{Relay, RouteFile, telemetry::capture::Capture};
+use systemd::News;
 
 /// Run the relay
 ///
@@ -18,6 +21,12 @@ use crate::{Relay, RouteFile};
 pub(super) struct Arguments {
     /// The route file
     file: PathBuf,
+    /// Write the frames of both sides to a pcapng file for Wireshark, with passwords blanked
+    #[arg(long, value_name = "FILE")]
+    capture: Option<PathBuf>,
+    /// When the capture reaches this size it is renamed to FILE.1, and a new one is begun
+    #[arg(long, value_name = "MB", default_value_t = 64, requires = "capture", value_parser = clap::value_parser!(u64).range(1..=100_000))]
+    capture_size: u64,
     #[command(flatten)]
     logging: Logging,
 }
@@ -25,27 +34,39 @@ pub(super) struct Arguments {
 pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
     let file = RouteFile::load(&arguments.file)?;
     let _log = arguments.logging.start();
-    block_on(file.threads, serve(&arguments.file, file))
+    let open = |path: &PathBuf| {
+        Capture::open(path, arguments.capture_size * 1_000_000)
+            .map_err(|error| Exit::failure(format!("cannot capture to {}: {error}", path.display())))
+    };
+    let (capture, _guard) = arguments.capture.as_ref().map(open).transpose()?.unzip();
+    block_on(file.threads, serve(&arguments.file, file, capture))
 }
 
-async fn serve(path: &Path, file: RouteFile) -> Result<(), Exit> {
+async fn serve(path: &Path, file: RouteFile, capture: Option<Capture>) -> Result<(), Exit> {
     let (mut signals, threads) = (Signals::listen()?, file.threads);
     warn_of_hazards(&file);
-    let mut relay = Relay::start(&file).await?;
+    let mut relay = Relay::builder().capture(capture).start(&file).await?;
     tracing::info!("{} is running", file.name);
     drop(file);
+    systemd::tell(News::Ready);
+    tokio::spawn(systemd::feed_watchdog());
     loop {
         tokio::select! {
             () = relay.broken() => return Err(Exit::failure("a task of the relay has panicked; it stops so that it can be restarted")),
             order = signals.next() => match order {
-                Order::Reload => match reload(&mut relay, path, threads).await {
-                    Ok(()) => tracing::info!("reloaded {}", path.display()),
-                    Err(why) => tracing::error!("the reload failed, and nothing has changed:\n{why}"),
-                },
+                Order::Reload => {
+                    systemd::tell(News::Reloading);
+                    match reload(&mut relay, path, threads).await {
+                        Ok(()) => tracing::info!("reloaded {}", path.display()),
+                        Err(why) => tracing::error!("the reload failed, and nothing has changed:\n{why}"),
+                    }
+                    systemd::tell(News::Ready);
+                }
                 Order::Stop => break,
             },
         }
     }
+    systemd::tell(News::Stopping);
     tracing::info!("stopping once the requests in hand are answered");
     let second_order = async { while signals.next().await != Order::Stop {} };
     tokio::select! {

@@ -1,0 +1,145 @@
+//! `[[copy]]` entries.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    Places,
+    section::{Section, parse_station},
+};
+use crate::{
+    copy::{Condition, CopySettings, Range},
+    outbound::StationSettings,
+    protocol::{
+        device::{Device, IoRadix, Kind},
+        op::{Access, Op, Span, Unit},
+        station::StationId,
+    },
+    routing::{Learned, Table},
+    translate::{Plan, Target},
+};
+
+const KEYS: &[&str] = &["name", "from", "to", "count", "every", "on_change", "when", "trigger", "unsigned", "status"];
+const MAX_JOBS: usize = 1024;
+const MAX_COUNT: u32 = 8000;
+const LEAST_PERIOD: Duration = Duration::from_millis(1);
+
+type Stations = Table<Arc<StationSettings>>;
+
+pub(super) fn read(root: &Section<'_>, table: &Stations, places: &mut Places) -> Vec<CopySettings> {
+    let mut jobs: Vec<CopySettings> = Vec::new();
+    for section in root.entries("copy", MAX_JOBS) {
+        match read_job(&section, table, places) {
+            Some(job) if jobs.iter().any(|known| known.name == job.name) => {
+                section.error(
+                    format!("this job is a duplicate of another, {:?}", job.name),
+                    "remove one, or give each its own `name`",
+                );
+            }
+            job => jobs.extend(job),
+        }
+    }
+    jobs
+}
+
+fn read_job(section: &Section<'_>, table: &Stations, places: &mut Places) -> Option<CopySettings> {
+    section.refuse_unknown_keys(&[KEYS]);
+    for (key, example) in [("from", "\"1/1:D10\""), ("to", "\"2/1:D200\""), ("count", "10"), ("every", "\"100ms\"")] {
+        section.require(key, example);
+    }
+    for key in ["trigger", "unsigned"].into_iter().filter(|key| section.has(key) && !section.has("when")) {
+        section.error_at(
+            key,
+            format!("`{key}` goes with `when`"),
+            "add a line such as when = \"1/1:D0 > 100\", or remove it",
+        );
+    }
+    let from = section.parse("from", "\"1/1:D10\"", |text| parse_device(text, table));
+    let to = section.parse("to", "\"2/1:D200\"", |text| match parse_station(text) {
+        Ok(station) => Ok(Range { station, span: Span::of(Device::new(Kind::Message, 0), 1) }),
+        Err(_) => parse_device(text, table),
+    });
+    let on_edge = section.choice("trigger", &[("edge", true), ("level", false)]).unwrap_or(true);
+    let is_unsigned = section.flag("unsigned").unwrap_or(false);
+    let when = section.parse("when", "\"1/1:D0 > 100\"", |text| {
+        Condition::parse(text, is_unsigned, on_edge, |left| parse_device(left, table))
+    });
+    let (count, every) = (section.number("count", 1..=MAX_COUNT), section.duration("every", LEAST_PERIOD));
+    let (name, on_change) = (section.name("name"), section.flag("on_change").unwrap_or(false));
+    let (mut from, mut to, count) = (from?, to?, count?);
+    let status = section.parse("status", "\"M100\"", |text| parse_status(text, to.station, table));
+
+    // Between a bit device and a word device, `count` is in words of 16 bits.
+    let unit = if from.span.unit == to.span.unit { from.span.unit } else { Unit::Word };
+    (from.span, to.span) = (Span::new(from.span.head, unit, count), Span::new(to.span.head, unit, count));
+    let status_range = status.map(|status| Range { span: Span::of(status, 1), ..to });
+    for (key, range) in [
+        ("from", Some(from)),
+        ("to", Some(to)),
+        ("when", when.as_ref().map(|when| when.device)),
+        ("status", status_range),
+    ] {
+        let Some(range) = range else { continue };
+        places.destinations.push((range.station, section.place_of(key)));
+        if let Err(why) = check(range, matches!(key, "to" | "status"), table) {
+            section.error_at(
+                key,
+                format!("`{key}` cannot work: {why}"),
+                "choose other devices, or change the station's entry",
+            );
+        }
+    }
+    if status
+        .is_some_and(|status| status.kind == to.span.head.kind && to.span.numbers().contains(&status.number.into()))
+    {
+        section.error_at(
+            "status",
+            format!("`status` lies within the copied range, {}", to.span),
+            "choose a device outside it",
+        );
+    }
+    let label = |key: &str| {
+        section
+            .get(key)
+            .and_then(|value| value.get_ref().as_str())
+            .unwrap_or_default()
+            .split_whitespace()
+            .collect::<String>()
+    };
+    let name = name.unwrap_or_else(|| format!("{} -> {}", label("from"), label("to")));
+    Some(CopySettings { name, from, to, every: every?, on_change, when, status })
+}
+
+/// The station's own entry, unless another relay translates for it.
+pub(super) fn target_of(station: StationId, table: &Stations) -> Option<Arc<Target>> {
+    let hop = table.next_hop(station, &Learned::default()).ok()?;
+    hop.link.translates.then(|| hop.link.target.clone())
+}
+
+fn io_radix(station: StationId, table: &Stations) -> IoRadix {
+    target_of(station, table).and_then(|target| target.cpu).map(|cpu| cpu.io).unwrap_or_default()
+}
+
+fn parse_device(text: &str, table: &Stations) -> Result<Range, String> {
+    let (station, device) = text
+        .split_once(':')
+        .ok_or_else(|| format!("{:?} must be a station and a device with a colon between", text.trim()))?;
+    let station = parse_station(station)?;
+    Ok(Range { station, span: Span::of(Device::parse(device, io_radix(station, table))?, 1) })
+}
+
+fn parse_status(text: &str, target: StationId, table: &Stations) -> Result<Device, String> {
+    match parse_device(text, table) {
+        Ok(range) if range.station == target => Ok(range.span.head),
+        Ok(_) => Err(format!("`status` must be a device of the target, {target}")),
+        Err(_) => Device::parse(text, io_radix(target, table)),
+    }
+}
+
+/// Finds now what would fail in every cycle.
+fn check(range: Range, writes: bool, table: &Stations) -> Result<(), crate::Failure> {
+    use crate::protocol::{Dialect, Payload};
+    let access = Access::batch(range.span).checked()?;
+    let op = if writes { Op::Write(access, vec![0; range.span.len()]) } else { Op::Read(access) };
+    let Some(target) = target_of(range.station, table) else { return Ok(()) };
+    Plan::new(Payload::build(&op, Dialect::Plain, Default::default())?.into(), target).map(drop)
+}

@@ -1,0 +1,200 @@
+//! One job's cycles. Each ends before the next begins.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, SystemTime},
+};
+
+use tokio::time::{Instant, MissedTickBehavior, interval};
+use tower::ServiceExt;
+
+use super::{Job, Range, State};
+use crate::{
+    inbound::Context,
+    protocol::{
+        Dialect, Payload,
+        device::Kind,
+        failure::Failure,
+        link::Response,
+        op::{Access, Op, Span},
+    },
+    stack::{Call, Client, Policy, Request},
+    translate::codes,
+};
+
+/// While `on_change` has nothing to write, the target is read this often to see if it was lost.
+const PROBE_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) struct Cycle {
+    job: Arc<Job>,
+    context: Context,
+    client: Arc<Client>,
+    policy: Arc<Policy>,
+    /// What the target is known to hold.
+    written: Option<Written>,
+    /// The `when` test has been false since an edge last led to a copy.
+    is_armed: bool,
+}
+
+struct Written {
+    values: Vec<u16>,
+    /// The PLC's connection at the time. Another means that it may have restarted since.
+    connection: u32,
+    seen: Instant,
+}
+
+struct Trouble {
+    what: String,
+    /// Whether the data may have been written all the same.
+    may_have_copied: bool,
+}
+
+impl Cycle {
+    pub fn new(job: Arc<Job>, context: Context) -> Self {
+        let client = Arc::new(Client::new(SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))));
+        Self { job, context, client, policy: Arc::default(), written: None, is_armed: true }
+    }
+
+    pub async fn run(mut self) {
+        let job = self.job.clone();
+        let (mut ticks, mut last) = (interval(job.settings.every), None::<Instant>);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        while let Some(due) = job.stop.run_until_cancelled(ticks.tick()).await {
+            let periods = last.replace(due).map_or(1, |last| (due - last).as_micros() / job.settings.every.as_micros());
+            job.progress.lock().missed += u64::try_from(periods).unwrap_or(u64::MAX).saturating_sub(1);
+            if self.is_standby() {
+                self.written = None;
+                job.progress.lock().state = State::Paused;
+                continue;
+            }
+            let copied = self.copy().await;
+            // The status follows the data, so that the PLC never takes old data for fresh.
+            let told = self.tell(copied.is_err()).await;
+            self.report(copied.and_then(|copied| told.map(|()| copied)));
+        }
+        if !self.is_standby() {
+            // The stack has logged any failure.
+            let _ = self.tell(true).await;
+        }
+    }
+
+    fn is_standby(&self) -> bool {
+        self.context.plant.load().hub.standby.load(Relaxed)
+    }
+
+    /// Returns whether the data was written.
+    async fn copy(&mut self) -> Result<bool, Trouble> {
+        let job = self.job.clone();
+        if let Some(when) = &job.settings.when {
+            let holds = self.read(when.device).await?.0.first().is_some_and(|&word| when.holds(word));
+            self.is_armed |= !holds;
+            if !holds || (when.on_edge && !self.is_armed) {
+                return Ok(false);
+            }
+        }
+        let copied = self.transfer().await;
+        // An edge is tried again only if it is certain that nothing was written for it.
+        self.is_armed = copied.as_ref().is_err_and(|trouble| !trouble.may_have_copied);
+        copied
+    }
+
+    async fn transfer(&mut self) -> Result<bool, Trouble> {
+        let (from, to) = (self.job.settings.from, self.job.settings.to);
+        let (values, _) = self.read(from).await?;
+        // Taken, so that any failure from here on leaves the target's data unknown.
+        if let Some(written) = self.written.take().filter(|written| written.values == values) {
+            self.written = self.still_there(written).await?;
+            if self.written.is_some() {
+                return Ok(false);
+            }
+        }
+        let connection = self.write(to, values.clone()).await?.connection;
+        self.written = self.job.settings.on_change.then(|| Written { values, connection, seen: Instant::now() });
+        Ok(true)
+    }
+
+    async fn still_there(&self, written: Written) -> Result<Option<Written>, Trouble> {
+        let to = self.job.settings.to;
+        // A message cannot be read back.
+        if written.seen.elapsed() < PROBE_EVERY || to.span.head.kind == Kind::Message {
+            return Ok(Some(written));
+        }
+        let (_, connection) = self.read(Range { span: to.span.part(0, 1), ..to }).await?;
+        Ok((connection == written.connection).then(|| Written { seen: Instant::now(), ..written }))
+    }
+
+    /// Written in every cycle, so that the PLC can set it to 1 and watch for the relay to clear it.
+    async fn tell(&mut self, is_stale: bool) -> Result<(), Trouble> {
+        let Some(status) = self.job.settings.status else { return Ok(()) };
+        let told = self.write(Range { span: Span::of(status, 1), ..self.job.settings.to }, vec![is_stale.into()]).await;
+        self.written.take_if(|_| told.is_err());
+        told.map(drop)
+    }
+
+    fn report(&self, outcome: Result<bool, Trouble>) {
+        let (name, mut progress) = (&self.job.settings.name, self.job.progress.lock());
+        let was_failing = matches!(progress.state, State::Failing(_));
+        progress.cycles += 1;
+        match outcome {
+            Ok(copied) => {
+                if was_failing {
+                    tracing::info!(job = name, "the copy job works again");
+                }
+                if copied {
+                    (progress.copies, progress.last_copy) = (progress.copies + 1, Some(SystemTime::now()));
+                }
+                progress.state = State::Running;
+            }
+            Err(Trouble { what, .. }) => {
+                if !was_failing {
+                    tracing::warn!(job = name, "the copy job is failing: {what}");
+                }
+                (progress.failures, progress.state) = (progress.failures + 1, State::Failing(what));
+            }
+        }
+    }
+
+    /// The values, and the connection that they came over.
+    async fn read(&self, range: Range) -> Result<(Vec<u16>, u32), Trouble> {
+        let op = Op::Read(Access::batch(range.span));
+        let (payload, response) = self.ask(range, &op).await?;
+        let data = payload
+            .decode_reply(&op, &response.reply.data)
+            .map_err(|failure| Trouble::new(&op, range, &failure, false))?;
+        Ok((data.values().to_vec(), response.connection))
+    }
+
+    async fn write(&self, range: Range, values: Vec<u16>) -> Result<Response, Trouble> {
+        self.ask(range, &Op::Write(Access::batch(range.span), values)).await.map(|(_, response)| response)
+    }
+
+    async fn ask(&self, range: Range, op: &Op) -> Result<(Payload, Response), Trouble> {
+        let failed = |failure: Failure| Trouble::new(op, range, &failure, failure.may_have_run());
+        let payload = Payload::build(op, Dialect::Plain, Default::default()).map_err(failed)?;
+        let mut call = Call::new(payload.clone());
+        call.route.station = range.station;
+        let request = Request::new(
+            call,
+            Instant::now(),
+            self.client.clone(),
+            self.policy.clone(),
+            self.context.plant.load_full(),
+        );
+        let response = self.context.stack.clone().oneshot(request).await.map_err(failed)?;
+        if !response.is_success() {
+            let code =
+                response.original.map_or_else(|| codes::describe(response.reply.code, Dialect::Plain), String::from);
+            return Err(Trouble::new(op, range, &format_args!("the station refused it with {code}"), true));
+        }
+        Ok((payload, response))
+    }
+}
+
+impl Trouble {
+    fn new(op: &Op, range: Range, why: &dyn std::fmt::Display, may_have_run: bool) -> Self {
+        let writes = matches!(op, Op::Write(..));
+        let what = format!("{} {}:{}: {why}", if writes { "writing" } else { "reading" }, range.station, range.span);
+        Self { what, may_have_copied: writes && may_have_run }
+    }
+}

@@ -1,0 +1,44 @@
+//! One of a failover pair. Something else, such as keepalived, moves the shared address between
+//! the two; a relay only watches whether it has that address.
+
+use std::{
+    net::IpAddr,
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+
+use crate::stack::Plant;
+
+/// Well below the time that VRRP takes to move an address.
+const CHECK_EVERY: Duration = Duration::from_millis(50);
+
+/// Follows the shared address, for as long as it is polled.
+pub(crate) async fn watch(address: IpAddr, plant: Arc<ArcSwap<Plant>>) {
+    loop {
+        tokio::time::sleep(CHECK_EVERY).await;
+        update(Some(address), &plant);
+    }
+}
+
+/// Without a shared address a relay is always active.
+pub(crate) fn update(address: Option<IpAddr>, plant: &ArcSwap<Plant>) {
+    let holds = |address: IpAddr| if_addrs::get_if_addrs().map(|all| all.iter().any(|own| own.ip() == address));
+    // If the addresses cannot be read just now, the role stays as it is.
+    let Ok(is_active) = address.map_or(Ok(true), holds) else { return };
+    let hub = plant.load().hub.clone();
+    match (hub.standby.swap(!is_active, SeqCst), is_active) {
+        (true, true) => {
+            // The stations in use have halted links.
+            plant.rcu(|halted| halted.afresh());
+            tracing::info!("this relay is now the active one of its pair");
+        }
+        (false, false) => {
+            // A PLC port takes one peer, and the other relay needs it now.
+            hub.links.halt();
+            tracing::info!("this relay does not hold the shared address; it is the standby, with no PLC connection");
+        }
+        _ => {}
+    }
+}

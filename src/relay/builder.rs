@@ -1,0 +1,72 @@
+//! Starts a relay.
+
+use std::{fmt, sync::Arc};
+
+use arc_swap::ArcSwap;
+use tower::{Layer, Service};
+
+use super::{ListenError, Relay, empty_plant};
+use crate::{
+    Failure, Forward, Request, Response, RouteFile,
+    inbound::Context,
+    outbound::Links,
+    stack::{self, Hub, UserLayers},
+    tasks::Tasks,
+    telemetry::capture::Capture,
+};
+
+/// Starts a relay with tower layers of your own.
+#[derive(Default)]
+#[must_use]
+pub struct RelayBuilder {
+    layers: Option<UserLayers>,
+    capture: Option<Capture>,
+}
+
+impl RelayBuilder {
+    /// Adds a layer that sees each request that the listener's rules have let by, before it is
+    /// routed. The layer added first sees it first.
+    ///
+    /// A client's requests keep their order as long as the layer calls its inner service from its
+    /// own `call`. It cannot send a request twice, since a [`Request`] cannot be copied.
+    pub fn layer<L>(self, layer: L) -> Self
+    where
+        L: Layer<Forward> + Send + Sync + 'static,
+        L::Service: Service<Request, Response = Response, Error = Failure, Future: Send + 'static>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        let outer = self.layers;
+        let wrap = move |inner: Forward| {
+            let wrapped = Forward::new(layer.layer(inner));
+            match &outer {
+                Some(outer) => outer(wrapped),
+                None => wrapped,
+            }
+        };
+        Self { layers: Some(Arc::new(wrap)), ..self }
+    }
+
+    pub(crate) fn capture(self, capture: Option<Capture>) -> Self {
+        Self { capture, ..self }
+    }
+
+    /// Opens the file's listeners and serves them on the current tokio runtime.
+    pub async fn start(self, file: &RouteFile) -> Result<Relay, ListenError> {
+        let tasks = Tasks::default();
+        let hub = Arc::new(Hub::new(Links::new(tasks.sibling()).capturing(self.capture)));
+        let plant = Arc::new(ArcSwap::new(empty_plant(&hub)));
+        let context = Context { stack: stack::build(self.layers.as_ref()), plant, tasks };
+        let mut relay = Relay { context, hub, parts: Arc::default(), admin: None, failover: None };
+        relay.reload(file).await?;
+        Ok(relay)
+    }
+}
+
+impl fmt::Debug for RelayBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RelayBuilder").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,1 @@
+//! What end codes and exceptions mean, and what to try.
