@@ -1,0 +1,25 @@
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+
+from bench import Bench
+
+
+@pytest.fixture
+def bench(tmp_path: Path, request: pytest.FixtureRequest) -> Iterator[Bench]:
+    with Bench(tmp_path, request.node.name) as bench:
+        yield bench
+
+
+def pytest_configure() -> None:
+    # A run that is told to end stops its processes first, as it does after Ctrl-C.
+    for order in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(order, signal.default_int_handler)
+
+
+def pytest_unconfigure(config: pytest.Config) -> None:
+    outcomes = config.pluginmanager.get_plugin("terminalreporter").stats
+    passed, failed, errors = (len(outcomes.get(outcome, [])) for outcome in ("passed", "failed", "error"))
+    print(f"{passed} passed, {failed + errors} failed")

@@ -1,0 +1,64 @@
+"""melrelay processes, and the route files that they are given."""
+
+import json
+import os
+import re
+import subprocess
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+HOST = "127.0.0.1"
+# Seconds until a test gives up. It is far above any time that a test waits for.
+PATIENCE = 20
+
+Keys = Mapping[str, object]
+
+
+def program() -> str:
+    return os.environ["MELRELAY"]
+
+
+def toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(toml, value)) + "]"
+    return json.dumps(value)
+
+
+def listeners(local: str, units: Mapping[int, str], **mc_keys: object) -> list[Keys]:
+    """One listener for each kind of client, on any free port."""
+    keys: dict[str, Keys] = {"mc": mc_keys, "modbus": {"units": units}}
+    return [
+        {"protocol": protocol, "transport": transport, "bind": f"{HOST}:0", "local": local, **keys[protocol]}
+        for protocol in keys
+        for transport in ("tcp", "udp")
+    ]
+
+
+class Process:
+    """A running `melrelay run` or `melrelay sim`."""
+
+    def __init__(self, arguments: Sequence[str], log: Path) -> None:
+        self.log = log
+        with log.open("w") as output:
+            self.child = subprocess.Popen([program(), *arguments], stdout=output, stderr=output)
+
+    def wait_until_ready(self) -> None:
+        deadline = time.monotonic() + PATIENCE
+        while not re.search("is running|is listening on", self.log.read_text()):
+            assert self.child.poll() is None and time.monotonic() < deadline, self.log.read_text()
+            time.sleep(0.01)
+
+    def port(self, protocol: str, transport: str = "tcp") -> int:
+        found = re.search(rf"listening for {protocol} clients on \S+:(\d+) \({transport}\)", self.log.read_text(), re.IGNORECASE)
+        assert found, self.log.read_text()
+        return int(found[1])
+
+    def stop(self) -> None:
+        self.child.terminate()
+        try:
+            assert self.child.wait(PATIENCE) == 0, self.log.read_text()
+        finally:
+            self.child.kill()
