@@ -4,6 +4,7 @@
 mod check;
 mod demo;
 mod logging;
+mod manual;
 mod route;
 mod run;
 mod signals;
@@ -37,6 +38,10 @@ enum Command {
     Check(check::Arguments),
     Route(route::Arguments),
     Sim(sim::Arguments),
+    Completions(manual::Arguments),
+    /// Print the manual page, in roff
+    #[command(hide = true)]
+    Man,
 }
 
 /// Why a command ends without success. The message is printed as it is.
@@ -71,6 +76,8 @@ pub fn main() -> ExitCode {
         Command::Check(arguments) => check::main(&arguments),
         Command::Route(arguments) => route::main(&arguments),
         Command::Sim(arguments) => sim::main(&arguments),
+        Command::Completions(arguments) => manual::completions(&arguments),
+        Command::Man => manual::man(),
     };
     outcome.map_or_else(
         |Exit { status, message }| {
