@@ -5,6 +5,7 @@ mod check;
 mod demo;
 mod logging;
 mod manual;
+mod nft;
 mod route;
 mod run;
 mod signals;
@@ -38,6 +39,7 @@ enum Command {
     Check(check::Arguments),
     Route(route::Arguments),
     Sim(sim::Arguments),
+    Nft(nft::Arguments),
     Completions(manual::Arguments),
     /// Print the manual page, in roff
     #[command(hide = true)]
@@ -76,6 +78,7 @@ pub fn main() -> ExitCode {
         Command::Check(arguments) => check::main(&arguments),
         Command::Route(arguments) => route::main(&arguments),
         Command::Sim(arguments) => sim::main(&arguments),
+        Command::Nft(arguments) => nft::main(&arguments),
         Command::Completions(arguments) => manual::completions(&arguments),
         Command::Man => manual::man(),
     };
