@@ -29,7 +29,7 @@ pub(super) struct Arguments {
     json: bool,
 }
 
-fn parse_destination(text: &str) -> Result<StationId, crate::ParseStationError> {
+pub(super) fn parse_destination(text: &str) -> Result<StationId, crate::ParseStationError> {
     text.parse().or_else(|error| {
         let control = text
             .split_once('/')
@@ -67,7 +67,7 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
         next_hop: Some(link.address.clone()).filter(|_| link.protocol != Protocol::Sim),
         method: if hop.found == Found::InTable { "table" } else { "calculation" },
         via: hop.is_via.then(|| hop.station.to_string()),
-        protocol: link.protocol.name(),
+        protocol: settings.protocol_name(),
         transport: link.transport.to_string(),
         timeout_ms: timeout.as_millis(),
     };

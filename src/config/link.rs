@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::{maps::Maps, secrets, section::Section};
+use super::{maps::Maps, secrets, section::Section, serial};
 use crate::{
     net::Transport,
     outbound::{LinkSettings, Protocol, StationSettings},
@@ -15,6 +15,7 @@ use crate::{
         device::IoRadix,
         field::{Code, Radix},
         op::Class,
+        serial::Frame,
     },
     translate::{
         Target, cpu,
@@ -49,9 +50,19 @@ pub(super) const KEYS: &[&str] = &[
     "zr_radix",
     "model_code",
     "scan",
+    "group",
+    "format",
+    "sum_check",
+    "drop",
+    "reply_delay",
+    "baud",
+    "parity",
+    "data_bits",
+    "stop_bits",
 ];
 
-pub(super) const TRANSPORTS: [(&str, Transport); 2] = [("tcp", Transport::Tcp), ("udp", Transport::Udp)];
+const TRANSPORTS: [(&str, Transport); 3] =
+    [("tcp", Transport::Tcp), ("udp", Transport::Udp), ("serial", Transport::Serial)];
 const CODES: [(&str, Code); 2] = [("binary", Code::Binary), ("ascii", Code::Ascii)];
 const ACCESS: [(&str, Class); 3] = [("write", Class::Write), ("read", Class::Read), ("full", Class::Full)];
 
@@ -63,6 +74,17 @@ const MAX_QUEUE: usize = 1_000_000;
 fn applies(key: &str, protocol: Protocol) -> Result<(), &'static str> {
     use Protocol::*;
     let (applies, why) = match key {
+        _ if serial::PORT_KEYS.contains(&key) || serial::LINE_KEYS.contains(&key) => {
+            (protocol == Serial, "it is for 1c, 3c and 4c")
+        }
+        "code" if protocol == Serial => (false, "the `format` gives the code: 5 is binary, and the others ASCII"),
+        "connections" if protocol == Serial => (false, "a line carries one request at a time"),
+        "code" if protocol == Raw => (false, "a message without procedure is always binary"),
+        "cpu" | "xy_radix" | "zr_radix" | "model_code" | "merge" | "split" | "map"
+            if matches!(protocol, Fixed | Raw) =>
+        {
+            (false, "the station takes only messages")
+        }
         "pipeline" => (
             protocol.has_ids(),
             "only 4e and modbus replies name their request; try protocol = \"4e\", or `connections`",
@@ -120,15 +142,27 @@ pub(super) fn read(section: &Section<'_>, default: Protocol, is_used: bool, maps
     let keys = Keys { section, protocol };
     let cpu = keys.read("cpu", |section, key| section.choice(key, &cpu::PROFILES.map(|cpu| (cpu.name, cpu))));
     let link = link_settings(&keys, cpu);
+    let serial = frame(section).map(|frame| serial::port(section, frame));
+    let dialect = match serial {
+        Some(port) if port.frame == Frame::C1 => Dialect::Mc1c,
+        Some(port) => Dialect::Mc(port.code()),
+        None => protocol.dialect(link.code, cpu),
+    };
     if is_used {
-        check_together(section, &link, cpu);
+        check_together(section, &link, dialect, cpu);
     }
     StationSettings {
-        target: Arc::new(target(&keys, protocol.dialect(link.code, cpu), cpu, is_used, maps)),
+        target: Arc::new(target(&keys, Target { cpu, serial, ..Target::new(dialect) }, is_used, maps)),
         timeout: section.duration("timeout", LEAST_TIMEOUT).unwrap_or(StationSettings::DEFAULT_TIMEOUT),
         keep_route: section.flag("keep_route").unwrap_or(false),
+        group: section.number("group", 1..=9),
         ..StationSettings::new(link)
     }
+}
+
+fn frame(section: &Section<'_>) -> Option<Frame> {
+    let name = section.get("protocol")?.get_ref().as_str()?.trim();
+    Frame::NAMES.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, frame)| *frame)
 }
 
 fn link_settings(keys: &Keys<'_, '_>, cpu: Option<cpu::Cpu>) -> LinkSettings {
@@ -151,12 +185,29 @@ fn link_settings(keys: &Keys<'_, '_>, cpu: Option<cpu::Cpu>) -> LinkSettings {
         unit: keys.read("unit", |section, key| section.number(key, 0..=u8::MAX)).unwrap_or(default.unit),
         password: keys.read("password", |section, _| secrets::password(section)),
         tls: keys.read("tls", |section, _| secrets::tls(section)),
+        line: keys.read("baud", |section, _| Some(serial::line(section))).unwrap_or_default(),
         simulated: (cpu.filter(|_| keys.protocol == Protocol::Sim), pause("scan")),
         ..default
     }
 }
 
-fn check_together(section: &Section<'_>, link: &LinkSettings, cpu: Option<cpu::Cpu>) {
+fn check_together(section: &Section<'_>, link: &LinkSettings, dialect: Dialect, cpu: Option<cpu::Cpu>) {
+    match (link.protocol == Protocol::Serial, link.transport) {
+        (true, Transport::Udp) => section.error_at(
+            "transport",
+            "serial frames do not go over UDP",
+            "use \"serial\", or \"tcp\" to a serial device server",
+        ),
+        (false, Transport::Serial) => {
+            section.error_at("transport", "only 1c, 3c and 4c go over a serial port", "set `protocol` to one of those")
+        }
+        (true, Transport::Serial) => {
+            for key in ["source", "standby"].into_iter().filter(|key| section.has_own(key)) {
+                section.error_at(key, format!("a serial port has no `{key}`"), "remove it");
+            }
+        }
+        _ => {}
+    }
     if link.tls.is_some() && link.transport != Transport::Tcp {
         section.error_at("tls", "`tls` is only for TCP", "remove `transport`, or `tls`");
     }
@@ -167,13 +218,17 @@ fn check_together(section: &Section<'_>, link: &LinkSettings, cpu: Option<cpu::C
             "leave the port out of `source`",
         );
     }
-    if let Some(cpu) = cpu.filter(|cpu| cpu.mc.is_none() && matches!(link.protocol, Protocol::Mc3e | Protocol::Mc4e)) {
-        section.error_at("cpu", format!("cpu = \"{}\" speaks only 1E frames", cpu.name), "add protocol = \"1e\"");
+    if let Some(cpu) = cpu.filter(|cpu| cpu.mc.is_none() && matches!(dialect, Dialect::Mc(_))) {
+        section.error_at(
+            "cpu",
+            format!("cpu = \"{}\" speaks only 1E and 1C frames", cpu.name),
+            "use protocol = \"1e\", or \"1c\" on a serial line",
+        );
     }
 }
 
-fn target(keys: &Keys<'_, '_>, dialect: Dialect, cpu: Option<cpu::Cpu>, is_used: bool, maps: &Maps<'_>) -> Target {
-    let (section, is_modbus) = (keys.section, dialect == Dialect::Modbus);
+fn target(keys: &Keys<'_, '_>, base: Target, is_used: bool, maps: &Maps<'_>) -> Target {
+    let (section, cpu, is_modbus) = (keys.section, base.cpu, base.dialect == Dialect::Modbus);
     let cpu_io = cpu.map(|cpu| cpu.io).unwrap_or_default();
     let radix = radix(section, Radix { io: cpu_io, ..Radix::default() });
     // An FX's outputs are named in octal, whatever its ASCII frames are set to.
@@ -181,14 +236,18 @@ fn target(keys: &Keys<'_, '_>, dialect: Dialect, cpu: Option<cpu::Cpu>, is_used:
     let merges = keys.read("merge", Section::flag).unwrap_or(!is_modbus && keys.protocol != Protocol::Relay);
     let names_addresses = Some(is_modbus).filter(|_| is_used && keys.protocol != Protocol::Relay);
     let mut target = Target {
-        cpu,
         radix,
         split: keys.read("split", Section::flag).unwrap_or(true),
-        // A MODBUS device may have no registers between two that it has.
-        merge_gap: merges.then_some(if is_modbus { 0 } else { u32::MAX }),
+        merge_gap: merges.then_some(match keys.protocol {
+            // A device may have no registers between two that it has.
+            Protocol::Modbus => 0,
+            // About what a request and a reply take on the line.
+            Protocol::Serial => 12,
+            _ => u32::MAX,
+        }),
         gate: gate(section, Class::Full, io, names_addresses),
         model_code: keys.read("model_code", |section, key| section.number(key, 0..=u8::MAX)),
-        ..Target::new(dialect)
+        ..base
     };
     if let Some(map) = keys.read("map", |section, _| maps.named_by(section, io, is_used.then_some(&target))) {
         target.map = map;

@@ -15,8 +15,15 @@ use super::{
 use crate::{
     inbound::{ListenSettings, Protocol},
     net::Transport,
-    protocol::{device::Kind, field::Radix, op::Class, station::StationId},
+    protocol::{
+        buffer::MAX_RAW_WORDS,
+        device::{Device, Kind},
+        field::Radix,
+        op::{Class, Span},
+        station::StationId,
+    },
     stack::Policy,
+    translate::gate::Writable,
 };
 
 const KEYS: &[&str] = &[
@@ -33,6 +40,9 @@ const KEYS: &[&str] = &[
     "max_clients",
     "rate",
     "transparent",
+    "group_writes",
+    "fixed_buffer",
+    "message_size",
     "xy_radix",
     "zr_radix",
 ];
@@ -45,7 +55,8 @@ pub(super) fn read(section: &Section<'_>, places: &mut Places) -> Option<ListenS
     section.require("bind", "\"0.0.0.0:5010\"");
     let protocol = section.choice("protocol", &Protocol::NAMES);
     let bind = section.parse("bind", "\"0.0.0.0:5010\"", parse_bind);
-    let transport = section.choice("transport", &link::TRANSPORTS).unwrap_or_default();
+    let transport =
+        section.choice("transport", &[("tcp", Transport::Tcp), ("udp", Transport::Udp)]).unwrap_or_default();
     let max_clients = section.number("max_clients", 1..=MAX_CLIENTS).unwrap_or(ListenSettings::DEFAULT_MAX_CLIENTS);
     let (tls, policy) = (secrets::tls(section), Arc::new(policy(section, protocol, places)));
     let protocol = protocol?;
@@ -64,11 +75,30 @@ pub(super) fn read(section: &Section<'_>, places: &mut Places) -> Option<ListenS
     );
     only_for(
         "tls",
-        protocol != Protocol::Mc,
+        matches!(protocol, Protocol::Relay | Protocol::Modbus),
         "`relay` and `modbus` listeners",
         "limit MC clients with `allow` and `password`",
     );
     only_for("tls", transport == Transport::Tcp, "TCP", "remove `transport`, or `tls`");
+    only_for(
+        "group_writes",
+        matches!(protocol, Protocol::Mc | Protocol::Relay),
+        "`mc` and `relay` listeners",
+        "remove it",
+    );
+    only_for("fixed_buffer", matches!(protocol, Protocol::Mc | Protocol::Raw), "`mc` and `raw` listeners", "remove it");
+    only_for(
+        "message_size",
+        (protocol, transport) == (Protocol::Raw, Transport::Tcp),
+        "a `raw` listener on TCP",
+        "remove it",
+    );
+    if protocol == Protocol::Raw {
+        section.require("fixed_buffer", "\"D1000-D1099\"");
+    }
+    if section.has("fixed_buffer") && !section.has("transparent") {
+        section.require("local", "\"1/1\", the station that messages are written to");
+    }
     for key in ["xy_radix", "zr_radix"] {
         only_for(key, protocol == Protocol::Mc, "an `mc` listener", "remove it");
     }
@@ -120,8 +150,9 @@ fn policy(section: &Section<'_>, protocol: Option<Protocol>, places: &mut Places
     let local = section.station("local");
     places.destinations.extend(local.map(|local| (local, section.place_of("local"))));
     let radix = link::radix(section, Radix::default());
-    let names_addresses =
-        protocol.filter(|&protocol| protocol != Protocol::Relay).map(|protocol| protocol == Protocol::Modbus);
+    let names_addresses = protocol
+        .filter(|protocol| matches!(protocol, Protocol::Mc | Protocol::Modbus))
+        .map(|protocol| protocol == Protocol::Modbus);
     // The first relay has judged what comes over a relay link, but this one still has its own say.
     let gate = link::gate(section, Class::Write, radix.io, names_addresses);
     // `writable` and the station must read a number alike, so such a listener does not leave it open.
@@ -130,8 +161,22 @@ fn policy(section: &Section<'_>, protocol: Option<Protocol>, places: &mut Places
         .iter()
         .flat_map(|writable| writable.kinds())
         .any(|kind| matches!(kind, Kind::X | Kind::Y | Kind::Zr));
+    let fixed_buffer =
+        section.parse("fixed_buffer", "\"D1000-D1099\"", |text| match Writable::parse_range(text, radix.io)? {
+            (kind, range) if kind.is_plain() && !kind.is_bit() => {
+                let (head, count) = (u32::try_from(range.start), u32::try_from(range.end - range.start));
+                let span = head.ok().zip(count.ok()).map(|(head, count)| Span::of(Device::new(kind, head), count));
+                span.filter(|span| span.count <= MAX_RAW_WORDS)
+                    .ok_or_else(|| format!("a fixed buffer has at most {MAX_RAW_WORDS} words"))
+            }
+            _ => Err(format!("{text:?} is not a range of word devices")),
+        });
+    let room = 2 * fixed_buffer.map_or(MAX_RAW_WORDS, |range| range.count) as usize;
     Policy {
         local,
+        group_writes: section.flag("group_writes").unwrap_or(false),
+        message_size: section.number("message_size", 1..=room),
+        fixed_buffer,
         units: units(section, places),
         allow: allow(section),
         password: secrets::password(section),

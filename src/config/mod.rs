@@ -11,6 +11,7 @@ mod review;
 mod routing;
 mod secrets;
 mod section;
+mod serial;
 mod text;
 
 use std::{net::IpAddr, path::Path, sync::Arc};

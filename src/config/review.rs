@@ -27,6 +27,7 @@ pub(super) fn review(file: &mut RouteFile) {
     dead_ends(file, &mut report);
     self_references(file, &mut report);
     shared_addresses(file, &mut report);
+    shared_lines(file, &mut report);
     hazards(file, &mut report);
     file.report = report;
 }
@@ -156,6 +157,26 @@ fn shared_addresses(file: &RouteFile, report: &mut Report) {
         if first_link != link && !link.address.is_empty() {
             let what = format!("{id} has the address of {first} but other link keys, so it makes a second connection");
             report.warn(place, what, "a PLC port takes one peer; with the same keys the two share a connection");
+        }
+    }
+}
+
+fn shared_lines(file: &RouteFile, report: &mut Report) {
+    let (mut lines, mut drops) = (HashMap::<_, (StationId, &LinkSettings)>::default(), HashMap::default());
+    for (id, StationSettings { link, target, keep_route, .. }, place) in stations(file) {
+        let Some(port) = target.serial.filter(|_| !link.address.is_empty()) else { continue };
+        let (first, first_link) = *lines.entry(&link.address).or_insert((id, link));
+        if first_link != link {
+            let hint = "give them the same `baud`, `parity`, bits, `gap` and `queue`, best on their [[network]]";
+            report.error(place, format!("{id} shares a line with {first} but has other line settings"), hint);
+        }
+        // Stations behind one module all have its `drop`.
+        if let Some(other) = (!keep_route).then(|| drops.insert((&link.address, port.drop), id)).flatten() {
+            report.error(
+                place,
+                format!("{id} and {other} are both drop {} of one line", port.drop),
+                "set `drop` to each module's own station number",
+            );
         }
     }
 }

@@ -4,8 +4,9 @@ use std::{hash::Hash, net::Ipv4Addr, sync::Arc};
 
 use foldhash::HashMap;
 
-use super::{Place, Places, link, maps::Maps, section::Section};
+use super::{Place, Places, link, maps::Maps, section::Section, serial};
 use crate::{
+    net::Transport,
     outbound::{Protocol, StationSettings},
     protocol::station::{NETWORKS, STATIONS, StationId},
     routing::{Calculation, Conversion, Network, Route, Table},
@@ -100,6 +101,9 @@ fn read_network(section: &Section<'_>, maps: &Maps<'_>) -> (Option<u8>, Method, 
             "remove `protocol`, or list the PLCs with the table method",
         );
     }
+    if settings.link.transport == Transport::Serial && method != Method::Table {
+        section.error_at("transport", "a serial port has no IP address to calculate", "use the table method");
+    }
     if section.has("standby") {
         section.error_at("standby", "`standby` is one station's second address", "move it to that [[station]]");
     }
@@ -170,6 +174,9 @@ fn read_station(section: &Section<'_>, id: Option<StationId>, maps: &Maps<'_>) -
         }
         // Its link holds its memory, so each simulated station must have its own.
         id.map(|id| format!("simulator {id}")).unwrap_or_default()
+    } else if settings.link.transport == Transport::Serial {
+        section.require("address", "\"/dev/ttyUSB0\"");
+        serial::device(section, "address").unwrap_or_default()
     } else {
         section.require("address", "\"192.0.2.39:1025\"");
         link::address(section, "address").unwrap_or_default()

@@ -8,7 +8,9 @@ use dashmap::DashMap;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    ListenSettings, Protocol, Socket, connection,
+    ListenSettings, Protocol, Socket,
+    buffer::RawCodec,
+    connection,
     link::{Attempts, LinkCodec},
     mc::McCodec,
     modbus::ModbusCodec,
@@ -152,7 +154,8 @@ impl Guest {
         // A token of its own, so that busy connections do not share a lock.
         let closing = current.closing.child_token();
         match current.settings.protocol {
-            Protocol::Mc => tasks.spawn(connection::serve(io, McCodec, self, closing)),
+            Protocol::Mc => tasks.spawn(connection::serve(io, McCodec(self.listener.clone()), self, closing)),
+            Protocol::Raw => tasks.spawn(connection::serve(io, RawCodec(self.listener.clone()), self, closing)),
             Protocol::Modbus => tasks.spawn(connection::serve(io, ModbusCodec, self, closing)),
             Protocol::Relay => {
                 let codec =

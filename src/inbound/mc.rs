@@ -1,17 +1,18 @@
-//! The codec of `mc` listeners: 1E, 3E and 4E frames in binary and ASCII, told apart per frame.
+//! The codec of `mc` listeners: 1E, 3E and 4E frames in binary and ASCII, and the buffer frames,
+//! told apart per frame.
 
-use std::io;
+use std::{io, sync::Arc};
 
 use bytes::{Buf, Bytes, BytesMut};
 use tokio_util::codec::{Decoder, Encoder};
 
-use super::{Event, Frontend, reply_for};
+use super::{Event, Frontend, Listener, buffer, reply_for};
 use crate::{
     outbound::Answer,
     protocol::{
         Dialect, Framed, Payload,
         failure::{Cause, Failure},
-        field::Code,
+        field::{Code, Reader},
         mc::{
             CommandId,
             frame::{Direction, ErrorInformation, Frame, Header},
@@ -22,11 +23,12 @@ use crate::{
     stack::Call,
 };
 
-pub(super) struct McCodec;
+pub(super) struct McCodec(pub Arc<Listener>);
 
 pub(super) enum Ticket {
     Mc { header: Header, id: CommandId },
     Mc1e { command: u8, code: Code },
+    Buffer { command: u8, code: Code },
 }
 
 impl Frontend for McCodec {
@@ -42,16 +44,30 @@ type Found = Option<(Event<Ticket>, usize)>;
 
 impl McCodec {
     /// A datagram is one whole frame, whatever its fields say.
-    fn next(input: &mut BytesMut, is_datagram: bool) -> Option<Event<Ticket>> {
+    fn next(&self, input: &mut BytesMut, is_datagram: bool) -> Option<Event<Ticket>> {
         let (event, size) = match *input.first()? {
             0x50 | 0x54 => find_mc(input, Code::Binary, is_datagram),
             b'5' => find_mc(input, Code::Ascii, is_datagram),
+            0x60..=0x62 => self.find_buffer(input, Code::Binary, is_datagram),
+            b'6' => self.find_buffer(input, Code::Ascii, is_datagram),
             b'0'..=b'3' => find_1e(input, Code::Ascii, is_datagram),
             0x00..=0x3C => find_1e(input, Code::Binary, is_datagram),
             _ => lost(input, Cause::Command.because("its first byte starts no MC protocol frame"), None),
         }?;
         input.advance(size);
         Some(event)
+    }
+
+    fn find_buffer(&self, bytes: &[u8], code: Code, is_datagram: bool) -> Found {
+        let ticket = Reader::new(bytes, code).u8().ok().map(|command| Ticket::Buffer { command, code });
+        match crate::protocol::buffer::parse(bytes, code) {
+            Ok(Some((op, size))) if !is_datagram || size == bytes.len() => {
+                Some((Event::Call(ticket?, buffer::call_of(op, &self.0.policy())), size))
+            }
+            Ok(None) if !is_datagram => None,
+            Ok(_) => lost(bytes, Cause::WordCount.because("the size of the datagram does not match its count"), ticket),
+            Err(failure) => lost(bytes, failure, ticket),
+        }
     }
 }
 
@@ -119,11 +135,11 @@ impl Decoder for McCodec {
     type Error = io::Error;
 
     fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Self::Item>> {
-        Ok(Self::next(input, false))
+        Ok(self.next(input, false))
     }
 
     fn decode_eof(&mut self, datagram: &mut BytesMut) -> io::Result<Option<Self::Item>> {
-        Ok(Self::next(datagram, true))
+        Ok(self.next(datagram, true))
     }
 }
 
@@ -141,6 +157,7 @@ impl Encoder<(Ticket, Answer)> for McCodec {
                 }
                 header.write_reply(&reply, out);
             }
+            Ticket::Buffer { command, code } => buffer::write_reply(command, code, answer, out),
             Ticket::Mc1e { command, code } => {
                 mc1e::frame::write_reply(command, &reply_for(answer, Dialect::Mc1e(code)), code, out)
             }

@@ -1,5 +1,6 @@
 //! Listeners: sockets, and the codecs that turn their frames into calls on the stack.
 
+mod buffer;
 mod connection;
 mod link;
 mod listener;
@@ -30,12 +31,14 @@ pub(crate) enum Protocol {
     Mc,
     Modbus,
     Relay,
+    /// Fixed buffer messages without procedure.
+    Raw,
 }
 
 impl Protocol {
     /// The values of a listener's `protocol` key.
-    pub const NAMES: [(&str, Self); 4] =
-        [("mc", Self::Mc), ("slmp", Self::Mc), ("modbus", Self::Modbus), ("relay", Self::Relay)];
+    pub const NAMES: [(&str, Self); 5] =
+        [("mc", Self::Mc), ("slmp", Self::Mc), ("modbus", Self::Modbus), ("relay", Self::Relay), ("raw", Self::Raw)];
 
     pub fn name(self) -> &'static str {
         Self::NAMES.iter().find(|(_, protocol)| *protocol == self).map_or("", |(name, _)| name)

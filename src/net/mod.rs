@@ -16,6 +16,7 @@ pub(crate) enum Transport {
     #[default]
     Tcp,
     Udp,
+    Serial,
 }
 
 impl fmt::Display for Transport {
@@ -23,6 +24,7 @@ impl fmt::Display for Transport {
         f.write_str(match self {
             Self::Tcp => "tcp",
             Self::Udp => "udp",
+            Self::Serial => "serial",
         })
     }
 }

@@ -143,10 +143,11 @@ impl Session<'_> {
             if status != Status::Open && self.is_idle() && self.lane.queue.len() == 0 {
                 return Err(End::Finished);
             }
-            if let Poll::Ready(Err(error)) = self.wire.poll_flush(cx) {
-                return Err(error.into());
-            }
-            if self.alarm.has_rung(cx) {
+            let is_flushed = self.wire.poll_flush(cx)?.is_ready();
+            if is_flushed && self.lane.settings.protocol == Protocol::Raw && !self.flights.is_empty() {
+                // A message without procedure is done once it has left.
+                self.deliver(Incoming { id: None, echo: Echo::default(), reply: Default::default() })?;
+            } else if self.alarm.has_rung(cx) {
                 self.check_times()?;
             } else if !has_new_socket {
                 return Ok(());
@@ -211,7 +212,8 @@ impl Session<'_> {
         !(self.wire.is_stream()
             || settings.protocol.has_ids()
             || settings.has_fixed_port()
-            || settings.password.is_some())
+            || settings.password.is_some()
+            || settings.protocol == Protocol::Raw)
     }
 
     /// Sends what the pipeline has room for. Returns whether the socket is a new one.
@@ -233,7 +235,7 @@ impl Session<'_> {
                 break;
             };
             if let (true, Io::Udp(socket)) = (self.changes_port() && self.newest_answered.is_some(), &self.wire.io) {
-                self.wire.move_to(dial::udp(socket.peer_addr()?, self.lane)?);
+                self.wire.move_to(dial::udp(socket.peer_addr()?, settings, self.lane.links.capture.as_ref())?);
                 has_new_socket = true;
             }
             self.launch(work, now)?;

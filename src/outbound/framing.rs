@@ -9,7 +9,7 @@ use super::{LinkSettings, Protocol};
 use crate::{
     net::nonsense,
     protocol::{
-        Framed, Payload, Reply,
+        Framed, Payload, Reply, buffer,
         field::Code,
         mc::frame::{self as mc, Direction},
         mc1e::frame as mc1e,
@@ -18,7 +18,7 @@ use crate::{
     },
 };
 
-pub(super) struct Outgoing<'a> {
+pub(crate) struct Outgoing<'a> {
     /// The serial number or the transaction id, where the protocol has one.
     pub id: u16,
     pub route: Route,
@@ -27,7 +27,7 @@ pub(super) struct Outgoing<'a> {
     pub payload: &'a Payload,
 }
 
-pub(super) struct Incoming {
+pub(crate) struct Incoming {
     pub id: Option<u16>,
     pub echo: Echo,
     pub reply: Reply,
@@ -35,7 +35,7 @@ pub(super) struct Incoming {
 
 /// What a MODBUS reply must repeat besides its transaction id: the function code and the unit id.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Echo(Option<(u8, u8)>);
+pub(crate) struct Echo(Option<(u8, u8)>);
 
 impl Echo {
     /// A device that is addressed as 0 or 255 may answer with its own unit id.
@@ -46,7 +46,7 @@ impl Echo {
     }
 }
 
-pub(super) struct StationCodec {
+pub(crate) struct StationCodec {
     protocol: Protocol,
     code: Code,
     /// A 1E reply has no length field, so it is measured by its request.
@@ -77,6 +77,9 @@ impl StationCodec {
                 let reply = frame.reply_to(function & 0x7F).ok_or("the frame is not a MODBUS reply")?;
                 Ok(Incoming { id: Some(transaction), echo: Echo(Some((function & 0x7F, unit))), reply })
             }),
+            Protocol::Fixed => {
+                whole(buffer::parse_acknowledgement(bytes, self.code), |reply, _| Ok(plain(None, reply)))
+            }
             Protocol::Mc1e => {
                 let expected = self.expected.ok_or_else(|| nonsense("it answered when nothing was asked"))?;
                 whole(expected.parse(bytes, self.code), |reply, size| {
@@ -115,6 +118,10 @@ impl Decoder for StationCodec {
     type Error = io::Error;
 
     fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Incoming>> {
+        // Nothing answers a message without procedure, so whatever comes is not for us.
+        if self.protocol == Protocol::Raw {
+            input.clear();
+        }
         if input.is_empty() {
             return Ok(None);
         }
@@ -140,6 +147,7 @@ impl Encoder<Outgoing<'_>> for StationCodec {
                 let (&function, data) = body.split_first().unwrap_or((&0, &[]));
                 modbus::Header { transaction: id, unit, function }.write(data, out);
             }
+            Protocol::Fixed | Protocol::Raw => out.extend_from_slice(body),
             Protocol::Mc1e => {
                 self.expected = mc1e::Expected::after(body, self.code);
                 mc1e::write_request(

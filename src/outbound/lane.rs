@@ -13,10 +13,10 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::{
     LinkSettings, Links, Protocol, device, dial,
     queue::{Queue, Status},
-    relay, simulated,
+    relay, serial, simulated,
 };
 use crate::{
-    net::Wire,
+    net::{Transport, Wire},
     protocol::failure::{Cause, Failure},
     telemetry::LinkStats,
 };
@@ -104,10 +104,15 @@ impl Lane {
         let (until, mut may_switch) = (Instant::now() + settings.connect_timeout, settings.standby.is_some());
         loop {
             let address = settings.standby.as_ref().filter(|_| history.on_standby).unwrap_or(&settings.address);
-            match dial::connect(address, self).await {
+            match dial::connect(address, settings, self.links.capture.as_ref()).await {
                 Ok(wire) => return Ok(wire),
                 Err(_) if patient && Instant::now() < until => sleep(FIRST_BACK_OFF).await,
                 Err(_) if may_switch => (history.on_standby, may_switch) = (!history.on_standby, false),
+                Err(error) if settings.transport == Transport::Serial => {
+                    return Err(Cause::LinkFailed.because(format!(
+                        "cannot be opened: {error}; check the name, and that this user is in the group dialout"
+                    )));
+                }
                 Err(error) => return Err(dial::explain(&error)),
             }
         }
@@ -122,6 +127,7 @@ impl Lane {
         tracing::debug!(address = self.settings.address, standby = history.on_standby, "connected");
         let (end, was_answered) = match self.settings.protocol {
             Protocol::Relay => relay::serve(self, &mut wire, identity, history.attempts).await,
+            Protocol::Serial => serial::serve(self, &mut wire).await,
             _ => device::serve(self, &mut wire).await,
         };
         self.stats.open.fetch_sub(1, Relaxed);

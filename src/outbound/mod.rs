@@ -5,13 +5,14 @@
 //! still sees that reply through, so that it reaches nobody else.
 
 mod device;
-mod dial;
-mod framing;
+pub(crate) mod dial;
+pub(crate) mod framing;
 mod job;
 mod lane;
 mod links;
 mod queue;
 mod relay;
+mod serial;
 mod settings;
 mod simulated;
 mod station;
@@ -19,7 +20,7 @@ mod work;
 
 pub(crate) use job::{Envelope, Pending};
 pub(crate) use links::Links;
-pub(crate) use settings::{LinkSettings, Protocol, StationSettings};
+pub(crate) use settings::{Line, LinkSettings, Parity, Protocol, StationSettings};
 pub(crate) use station::Station;
 
 use crate::protocol::{failure::Failure, link::Response};

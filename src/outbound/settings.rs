@@ -4,7 +4,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use crate::{
     net::{Transport, tls::Tls},
-    protocol::{Dialect, field::Code, secret::Secret},
+    protocol::{Dialect, field::Code, secret::Secret, serial::Frame},
     translate::{Target, cpu::Cpu},
 };
 
@@ -16,17 +16,27 @@ pub(crate) enum Protocol {
     Modbus,
     Relay,
     Sim,
+    /// 1C, 3C or 4C. Each station has its own frame, so that they can share a line.
+    Serial,
+    /// Fixed buffer messages with procedure, and without.
+    Fixed,
+    Raw,
 }
 
 impl Protocol {
     /// The values of the `protocol` key.
-    pub const NAMES: [(&str, Self); 6] = [
+    pub const NAMES: [(&str, Self); 11] = [
         ("3e", Self::Mc3e),
         ("4e", Self::Mc4e),
         ("1e", Self::Mc1e),
         ("modbus", Self::Modbus),
         ("relay", Self::Relay),
         ("sim", Self::Sim),
+        ("1c", Self::Serial),
+        ("3c", Self::Serial),
+        ("4c", Self::Serial),
+        ("fixed", Self::Fixed),
+        ("raw", Self::Raw),
     ];
 
     pub fn name(self) -> &'static str {
@@ -44,8 +54,34 @@ impl Protocol {
             Self::Mc1e => Dialect::Mc1e(code),
             Self::Sim if cpu.is_some_and(|cpu| cpu.mc.is_none_or(|limits| limits.aligned)) => Dialect::Mc1e(code),
             Self::Modbus => Dialect::Modbus,
-            Self::Mc3e | Self::Mc4e | Self::Relay | Self::Sim => Dialect::Mc(code),
+            Self::Fixed => Dialect::Message(Some(code)),
+            Self::Raw => Dialect::Message(None),
+            Self::Mc3e | Self::Mc4e | Self::Relay | Self::Sim | Self::Serial => Dialect::Mc(code),
         }
+    }
+}
+
+pub(crate) use tokio_serial::Parity;
+
+/// The settings of a serial port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Line {
+    pub baud: u32,
+    pub parity: Parity,
+    pub data_bits: u8,
+    pub stop_bits: u8,
+}
+
+impl Default for Line {
+    fn default() -> Self {
+        Self { baud: 9600, parity: Parity::None, data_bits: 8, stop_bits: 1 }
+    }
+}
+
+impl Line {
+    /// At most: a start bit, eight data bits, parity and two stop bits.
+    pub fn character_time(self) -> Duration {
+        Duration::from_secs(12) / self.baud
     }
 }
 
@@ -56,7 +92,7 @@ pub(crate) struct LinkSettings {
     pub protocol: Protocol,
     pub code: Code,
     pub transport: Transport,
-    /// `host:port`.
+    /// `host:port`, or the name of a serial port.
     pub address: String,
     pub standby: Option<String>,
     pub source: Option<SocketAddr>,
@@ -70,6 +106,7 @@ pub(crate) struct LinkSettings {
     pub unit: u8,
     pub password: Option<Secret>,
     pub tls: Option<Tls>,
+    pub line: Line,
     /// The simulator's CPU and scan time.
     pub simulated: (Option<Cpu>, Duration),
 }
@@ -96,6 +133,7 @@ impl LinkSettings {
             unit: 255,
             password: None,
             tls: None,
+            line: Line::default(),
             simulated: (None, Duration::ZERO),
         }
     }
@@ -118,6 +156,8 @@ pub(crate) struct StationSettings {
     pub target: Arc<Target>,
     pub timeout: Duration,
     pub keep_route: bool,
+    /// Its group for group writes, 1-9.
+    pub group: Option<u8>,
     /// False where the far end takes every dialect.
     pub translates: bool,
 }
@@ -125,12 +165,19 @@ pub(crate) struct StationSettings {
 impl StationSettings {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6);
 
+    /// The value of its `protocol` key.
+    pub fn protocol_name(&self) -> &'static str {
+        let frame = Frame::NAMES.iter().find(|(_, frame)| self.target.serial.is_some_and(|port| port.frame == *frame));
+        frame.map_or(self.link.protocol.name(), |(name, _)| name)
+    }
+
     pub fn new(link: LinkSettings) -> Self {
         Self {
             name: None,
             target: Arc::new(Target::new(link.protocol.dialect(link.code, None))),
             timeout: Self::DEFAULT_TIMEOUT,
             keep_route: false,
+            group: None,
             translates: link.protocol != Protocol::Relay,
             link,
         }

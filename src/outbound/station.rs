@@ -10,9 +10,10 @@ use super::{
 use crate::{
     net::Transport,
     protocol::{
-        Command,
+        Command, Dialect,
         failure::{Cause, Failure},
         field::Code,
+        serial::Frame,
         station::{Module, StationId},
     },
     telemetry::LinkStats,
@@ -77,17 +78,21 @@ impl Station {
         if !keeps_numbers {
             route.station = StationId::CONNECTED;
         }
-        if matches!(link.protocol, Protocol::Mc1e | Protocol::Modbus) && route.module != Module::OWN_CPU {
+        let (dialect, frame) = (self.settings.target.dialect, self.settings.target.serial.map(|port| port.frame));
+        if (!matches!(link.protocol, Protocol::Mc3e | Protocol::Mc4e | Protocol::Relay | Protocol::Sim)
+            && frame != Some(Frame::C4))
+            && route.module != Module::OWN_CPU
+        {
             return Err(Cause::NoRoute.because(format!(
                 "its protocol cannot name module I/O {:04X}, multidrop station {}; the station's own CPU is 03FF, 0",
                 route.module.io, route.module.multidrop
             )));
         }
-        if link.protocol == Protocol::Mc1e
+        if (link.protocol == Protocol::Mc1e || dialect == Dialect::Mc1c)
             && route.station != StationId::CONNECTED
             && route.station.station > MAX_PC_NUMBER
         {
-            return Err(Cause::BadStation.because(format!("1E frames reach stations 1-64, not {}", route.station)));
+            return Err(Cause::BadStation.because(format!("its frames reach stations 1-64, not {}", route.station)));
         }
         Ok(())
     }
@@ -118,6 +123,8 @@ impl Label {
                 return Cause::Timeout.because(why);
             }
             (Protocol::Relay, ..) => "check the network between the two relays",
+            (Protocol::Serial, ..) => "check `drop`, `format`, `baud` and the other line settings, and the wiring",
+            (Protocol::Fixed | Protocol::Raw, ..) => "a message is acknowledged only when the PLC's program takes it",
             (Protocol::Sim, ..) => "its scan time is too long",
             (Protocol::Modbus, ..) => "a gateway stays silent for a unit that it cannot reach: check `unit`",
             (Protocol::Mc1e, _, Transport::Udp) if !link.has_fixed_port() => {

@@ -12,7 +12,7 @@ use crate::{
         station::MonitoringTimer,
     },
     telemetry::LinkStats,
-    translate::MergedRead,
+    translate::{MergedRead, Target},
 };
 
 #[derive(Debug)]
@@ -34,6 +34,10 @@ impl Work {
             Self::Single(job) => slice::from_mut(job),
             Self::Merged(_, jobs) => jobs.make_contiguous(),
         }
+    }
+
+    pub fn target(&mut self) -> Option<&Target> {
+        self.jobs().first().map(|job| &**job.plan.target())
     }
 
     /// The request to send now, or `None` if its time has run out.

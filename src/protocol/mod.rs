@@ -3,6 +3,7 @@
 //! A request's body travels through the relay as a [`Payload`], just as it arrived. Each dialect
 //! can read a payload as an [`Op`], the one typed model that translation goes through.
 
+pub(crate) mod buffer;
 pub(crate) mod device;
 pub(crate) mod failure;
 pub(crate) mod field;
@@ -13,6 +14,7 @@ pub(crate) mod modbus;
 pub(crate) mod op;
 mod plain;
 pub(crate) mod secret;
+pub(crate) mod serial;
 pub(crate) mod station;
 
 use std::fmt;
@@ -34,6 +36,10 @@ pub(crate) enum Dialect {
     Modbus,
     /// The relay's own requests.
     Plain,
+    /// Serial 1C frames. Like the next, it is only ever sent.
+    Mc1c,
+    /// Fixed buffer messages: with procedure in that code, or without.
+    Message(Option<Code>),
 }
 
 impl fmt::Display for Dialect {
@@ -42,6 +48,8 @@ impl fmt::Display for Dialect {
             Self::Mc(code) => write!(f, "3E/4E {code}"),
             Self::Mc1e(code) => write!(f, "1E {code}"),
             Self::Modbus => f.write_str("MODBUS"),
+            Self::Mc1c => f.write_str("1C"),
+            Self::Message(_) => f.write_str("fixed buffer"),
             Self::Plain => f.write_str("the relay's own"),
         }
     }
@@ -68,6 +76,8 @@ impl Payload {
             Dialect::Mc1e(code) => mc1e::encode(op, code)?,
             Dialect::Modbus => modbus::encode(op)?,
             Dialect::Plain => plain::encode(op)?,
+            Dialect::Mc1c => serial::mc1c::encode(op, style.radix.io)?,
+            Dialect::Message(procedure) => buffer::encode_message(op, procedure)?,
         };
         Ok(Self { dialect, radix: Some(style.radix), body })
     }
@@ -78,6 +88,7 @@ impl Payload {
             Dialect::Mc(code) => mc::CommandId::of(&self.body, code).ok().map(|id| id.command),
             Dialect::Mc1e(code) => mc1e::command_of(&self.body, code).map(u16::from),
             Dialect::Modbus | Dialect::Plain => self.body.first().copied().map(u16::from),
+            Dialect::Mc1c | Dialect::Message(_) => None,
         }
     }
 
@@ -87,7 +98,8 @@ impl Payload {
             Dialect::Mc(code) => mc::decode_reply(op, data, code),
             Dialect::Mc1e(code) => mc1e::decode_reply(op, data, code),
             Dialect::Modbus => modbus::decode_reply(op, &self.body, data),
-            Dialect::Plain => plain::decode_reply(op, data),
+            Dialect::Plain | Dialect::Message(_) => plain::decode_reply(op, data),
+            Dialect::Mc1c => serial::mc1c::decode_reply(op, data),
         }
         .map_err(Failure::into_nonsense)
     }
@@ -99,6 +111,7 @@ impl Payload {
             Dialect::Mc1e(code) => mc1e::encode_reply(op, data, code),
             Dialect::Modbus => modbus::encode_reply(op, &self.body, data),
             Dialect::Plain => Ok(plain::encode_reply(data)),
+            Dialect::Mc1c | Dialect::Message(_) => Err(only_sent()),
         }
         .map(Reply::success)
     }
@@ -108,10 +121,14 @@ impl Payload {
         match self.dialect {
             Dialect::Mc(code) => op.reply_size(code, field::Padding::None),
             Dialect::Mc1e(code) => op.reply_size(code, field::Padding::Even),
-            Dialect::Modbus => None,
+            Dialect::Modbus | Dialect::Mc1c | Dialect::Message(_) => None,
             Dialect::Plain => Some(plain::reply_size(op)),
         }
     }
+}
+
+fn only_sent() -> Failure {
+    failure::Cause::Command.because("no client speaks this dialect")
 }
 
 /// A payload together with what it means.
@@ -131,6 +148,7 @@ impl From<Payload> for Command {
             Dialect::Mc1e(code) => mc1e::decode(&payload.body, code),
             Dialect::Modbus => modbus::decode(&payload.body),
             Dialect::Plain => plain::decode(&payload.body),
+            Dialect::Mc1c | Dialect::Message(_) => (Class::Full, Err(only_sent())),
         };
         Self { payload, class, op }
     }

@@ -40,6 +40,15 @@ impl StationId {
         NETWORKS.contains(&self.network) && STATIONS.contains(&self.station)
     }
 
+    /// Stations 81h-89h are groups 1-9, and FFh is every station of the network (QE71 manual 14.3).
+    pub(crate) fn is_group(self) -> bool {
+        self.group().is_some() || self.station == 0xFF
+    }
+
+    pub(crate) fn group(self) -> Option<u8> {
+        self.station.checked_sub(0x80).filter(|group| (1..=9).contains(group))
+    }
+
     /// Stations 7D and 7E stand for the network's control station.
     pub(crate) fn is_control(self) -> bool {
         matches!(self.station, 0x7D | 0x7E)

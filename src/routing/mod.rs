@@ -69,7 +69,8 @@ pub(crate) struct Route {
 /// Whom a request is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Destination {
-    /// A station; or, with number 7D or 7E, the control station of another relay's network.
+    /// A station; a group of them; or, with number 7D or 7E, the control station of another
+    /// relay's network.
     Station(StationId),
     /// This relay, under its station number if the request gave one.
     Relay(Option<StationId>),
@@ -116,7 +117,7 @@ impl<L> Table<L> {
             }
             _ => named,
         };
-        if !(id.is_ordinary() || id.is_control() && NETWORKS.contains(&id.network)) {
+        if !(id.is_ordinary() || (id.is_control() || id.is_group()) && NETWORKS.contains(&id.network)) {
             return Err(Cause::BadStation.because(format!(
                 "network {}, station {} is not valid: networks are 1-239 and stations 1-120, and station 255 goes with network 0",
                 named.network, named.station

@@ -13,7 +13,12 @@ use tokio::time::Instant;
 
 use super::monitor::Lists;
 use crate::{
-    protocol::{field::Radix, op::Class, secret::Secret, station::StationId},
+    protocol::{
+        field::Radix,
+        op::{Class, Span},
+        secret::Secret,
+        station::StationId,
+    },
     translate::gate::Gate,
 };
 
@@ -29,6 +34,11 @@ pub(crate) struct Policy {
     pub rate: Option<NonZeroU32>,
     /// How ASCII clients write device numbers. Unset, it is as an ASCII station reads them.
     pub radix: Option<Radix>,
+    pub group_writes: bool,
+    /// The words of `local` that a fixed buffer message is written to.
+    pub fixed_buffer: Option<Span>,
+    /// The bytes in each raw message over TCP, if they are not all of `fixed_buffer`.
+    pub message_size: Option<usize>,
     /// False only where the simulator plays a CPU without the monitor commands.
     pub monitors: bool,
 }
@@ -43,6 +53,9 @@ impl Default for Policy {
             password: None,
             rate: None,
             radix: None,
+            group_writes: false,
+            fixed_buffer: None,
+            message_size: None,
             monitors: true,
         }
     }

@@ -4,10 +4,12 @@ mod access;
 mod allow;
 mod client;
 mod deadline;
+mod group;
 mod guard;
 mod hop_limit;
 mod learn;
 mod monitor;
+mod own;
 mod password;
 mod plant;
 mod rate;
@@ -37,6 +39,8 @@ pub(crate) type UserLayers = Arc<dyn Fn(Forward) -> Forward + Send + Sync>;
 /// in the order in which they arrived.
 pub(crate) fn build(user_layers: Option<&UserLayers>) -> Forward {
     let forward = ServiceBuilder::new()
+        // Sends a group write once to each member.
+        .layer(group::GroupLayer)
         // Finds the next hop.
         .layer(route::RouteLayer)
         // Answers by the earlier of the client's timer and that hop's timeout.

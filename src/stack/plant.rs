@@ -7,7 +7,7 @@ use std::{
 
 use dashmap::DashMap;
 
-use super::password::Penalties;
+use super::{own::SharedBuffer, password::Penalties};
 use crate::{
     net::Transport,
     outbound::{LinkSettings, Links, Protocol, Station, StationSettings},
@@ -25,6 +25,7 @@ pub(crate) struct Hub {
     /// Set while the other relay of a failover pair is the active one.
     pub standby: AtomicBool,
     pub(super) penalties: Penalties,
+    pub(super) buffer: SharedBuffer,
 }
 
 impl Hub {
@@ -35,6 +36,7 @@ impl Hub {
             telemetry: Telemetry::default(),
             standby: AtomicBool::new(false),
             penalties: Penalties::default(),
+            buffer: SharedBuffer::default(),
         }
     }
 }

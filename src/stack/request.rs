@@ -57,7 +57,7 @@ pub(crate) struct Relayed {
 #[derive(Debug)]
 pub struct Request(pub(super) Box<Parts>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Parts {
     pub command: Command,
     /// A failure here is the request's answer, once its client has been admitted.
@@ -83,14 +83,19 @@ impl Request {
         plant: Arc<Plant>,
     ) -> Self {
         let Call { route, unit, timer, mut payload, relayed, fault } = call;
+        payload.radix = payload.radix.or(policy.radix);
+        let command = Command::from(payload);
         let destination = fault.map_or_else(|| local_of(&client, &policy, &plant), Err).and_then(|local| {
+            if super::own::shared_span(&command).is_some() && route.station == StationId::CONNECTED {
+                return Ok(Destination::Relay(None));
+            }
             let unit = unit.filter(|_| relayed.is_none());
             plant.table.identify(unit.map_or(Ok(route.station), |unit| station_of_unit(unit, &policy, local))?, local)
         });
-        payload.radix = payload.radix.or(policy.radix);
+
         client.requests.fetch_add(1, Relaxed);
         let stats = plant.stats_for(destination.as_ref().ok());
-        let command = payload.into();
+
         Self(Box::new(Parts {
             command,
             destination,
@@ -117,8 +122,8 @@ impl Request {
             + known.unwrap_or(if payload.dialect == Dialect::Modbus { MODBUS_REPLY } else { UNKNOWN_REPLY })
     }
 
-    /// The station that it is for. `None` if it is for the relay itself, or for the control
-    /// station of another relay's network.
+    /// The station that it is for. `None` if it is for the relay itself, for a group, or for the
+    /// control station of another relay's network.
     pub fn station(&self) -> Option<StationId> {
         self.0.station().filter(|id| id.is_ordinary())
     }

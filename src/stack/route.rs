@@ -16,14 +16,10 @@ use crate::{
         Command,
         failure::{Cause, Failure},
         link::{Origin, Response},
-        op::{Data, Op},
         station::{Route, StationId},
     },
     routing::Destination,
 };
-
-/// The model that the relay gives as its own. The code is no CPU's.
-const MODEL: (&str, u16) = ("MELRELAY", 0);
 
 /// A request whose next hop is known.
 pub(super) struct Routed {
@@ -65,7 +61,7 @@ impl<S: Service<Routed, Response = Response, Error = Failure>> Service<Request> 
                 }
                 Err(failure) => Err(failure),
             },
-            Ok(Destination::Relay(own)) => answer_as_relay(&request.command, own),
+            Ok(Destination::Relay(own)) => super::own::answer(&request, own),
             Err(failure) => Err(failure),
         };
         Either::Right(ready(answer))
@@ -99,22 +95,6 @@ fn next_hop(request: &Parts, destination: StationId) -> Result<(Arc<Station>, En
         stats: request.stats.clone(),
     };
     Ok((station, envelope))
-}
-
-/// A relay has no devices, but it can show that it is there.
-fn answer_as_relay(command: &Command, own: Option<StationId>) -> Answer {
-    let (op, data) = match (&command.op, own) {
-        (Ok(op @ Op::Loopback(text)), _) => (op, Data::Echo(text.clone())),
-        (Ok(op @ Op::Model), _) => (op, Data::Model { name: MODEL.0.to_owned(), code: MODEL.1 }),
-        (_, Some(own)) => {
-            let why = format!("{own} is this relay, which has no devices; give the listener a `local` station");
-            return Err(Cause::Command.because(why));
-        }
-        (_, None) => {
-            return Err(Cause::NoRoute.because("the request names no station, and the listener has no `local`"));
-        }
-    };
-    command.payload.encode_reply(op, &data).map(Response::from)
 }
 
 /// The bottom of the stack.

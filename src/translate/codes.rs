@@ -1,7 +1,7 @@
 //! End codes and exceptions: those that the relay raises, and a station's own in another protocol.
 
 use crate::protocol::{
-    Dialect,
+    Dialect, buffer,
     failure::Cause,
     mc1e::{ABNORMAL, abnormal},
 };
@@ -24,7 +24,7 @@ impl Row {
     fn code(self, dialect: Dialect) -> u32 {
         match dialect {
             Dialect::Mc(_) | Dialect::Plain => self.mc,
-            Dialect::Mc1e(_) => self.mc1e,
+            Dialect::Mc1e(_) | Dialect::Mc1c | Dialect::Message(_) => self.mc1e,
             Dialect::Modbus => self.modbus,
         }
     }
@@ -88,8 +88,51 @@ fn row_of_mc(code: u32) -> Row {
         0xC05F => Row { mc1e: abnormal(0x10), ..Row::OTHER },
         0x4A02 | 0xC082 | 0xF000..=0xFFFF => row(Cause::LinkFailed),
         0x4040..=0x4043 => Row { mc1e: abnormal(0x12), ..Row::OTHER },
+        _ => row_of_serial(code).unwrap_or(Row::OTHER),
+    }
+}
+
+/// The codes of 3C and 4C frames, from the manuals of the C24 and of the CPUs' serial ports.
+fn row_of_serial(code: u32) -> Option<Row> {
+    Some(match code {
+        0x7153 | 0x7F23 | 0x7F25 => row(Cause::Length),
+        0x7155 | 0x716D => row(Cause::NoMonitorList),
+        0x7157 => row_of_mc(0xC05F),
+        0x7164 => row(Cause::Inconsistent),
+        0x7167 | 0x7168 => refused_during_run(),
+        0x7E40 | 0x7F22 => row(Cause::Command),
+        0x7E41 => row(Cause::RandomWordCount),
+        0x7E42 => row(Cause::WordCount),
+        0x7E43 => row(Cause::Device),
+        0x7E47 | 0x7F6A => row(Cause::Busy),
+        0x7E4F => row(Cause::Address),
+        0x7E70 => row(Cause::Timeout),
+        0x7F20 | 0x7F21 => row(Cause::Ascii),
+        // The sum, an overrun, framing, parity: the line has damaged the request.
+        0x7F24 | 0x7F67..=0x7F69 => row(Cause::LinkFailed),
+        0x7F26 => row(Cause::Locked),
+        _ => return None,
+    })
+}
+
+fn row_of_mc1c(code: u32) -> Row {
+    match code & 0xFF {
+        0x00 => refused_during_run(),
+        // Parity, the sum, the format, framing, an overrun; and a CPU that is out of reach.
+        0x01..=0x05 | 0x08 => row(Cause::LinkFailed),
+        // A bad command, device or count. The relay sends only commands and counts that exist.
+        0x06 => row(Cause::Address),
+        0x07 => row(Cause::Ascii),
+        0x10 => row(Cause::BadStation),
+        0x12 => row_of_mc1e(abnormal(0x12)),
+        0x21 => row_of_mc1e(abnormal(0x21)),
         _ => Row::OTHER,
     }
+}
+
+/// The 3E code for a serial module's own. The CPU's and the network's codes stay as they are.
+pub(crate) fn from_serial(code: u32) -> u32 {
+    row_of_serial(code).map_or(code, |row| row.mc)
 }
 
 fn row_of_mc1e(code: u32) -> Row {
@@ -129,6 +172,9 @@ pub(crate) fn translate(code: u32, from: Dialect, to: Dialect) -> u32 {
         Dialect::Mc(_) | Dialect::Plain => row_of_mc(code).code(to),
         Dialect::Mc1e(_) => row_of_mc1e(code).code(to),
         Dialect::Modbus => row_of_modbus(code).code(to),
+        Dialect::Mc1c => row_of_mc1c(code).code(to),
+        Dialect::Message(_) if code == u32::from(buffer::BAD_COUNT) => code_for(Cause::WordCount, to),
+        Dialect::Message(_) => row_of_mc1e(code).code(to),
     }
 }
 
@@ -137,7 +183,8 @@ pub(crate) fn describe(code: u32, dialect: Dialect) -> String {
     match dialect {
         Dialect::Mc(_) | Dialect::Plain => format!("end code {code:04X}"),
         Dialect::Mc1e(_) if code & 0xFF == ABNORMAL => format!("end code 5B {:02X}", code >> 8),
-        Dialect::Mc1e(_) => format!("end code {code:02X}"),
+        Dialect::Mc1e(_) | Dialect::Message(_) => format!("end code {code:02X}"),
+        Dialect::Mc1c => format!("1C error code {:02X}", code & 0xFF),
         Dialect::Modbus => format!("exception {code:02X}"),
     }
 }

@@ -5,7 +5,7 @@
 //! the FX5 are as the aslmp library gives them.
 
 use crate::protocol::{
-    Dialect,
+    Dialect, buffer,
     device::{IoRadix, Kind},
     field::{Code, DeviceFormat},
     modbus,
@@ -127,6 +127,7 @@ const E71: Limits = Limits {
 };
 const FX3_ENET: Limits = Limits { words: [64; 2], packed: [32, 10], bits: [256, 160], random_write: 12 * 10, ..E71 };
 const A_BEHIND_QE71: Limits = Limits { random_read: 10, random_write_bits: 20, ..FX3_ENET };
+const COMPUTER_LINK: Limits = Limits { random_read: 0, ..A_BEHIND_QE71 };
 const MODBUS: Limits = Limits {
     words: [modbus::MAX_READ_WORDS, modbus::MAX_WRITE_WORDS],
     packed: [0; 2],
@@ -172,6 +173,10 @@ impl Limits {
             }
             Dialect::Mc1e(_) => cpu.mc1e,
             Dialect::Modbus | Dialect::Plain => MODBUS,
+            Dialect::Mc1c => COMPUTER_LINK,
+            Dialect::Message(procedure) => {
+                Self { words: [procedure.map_or(buffer::MAX_RAW_WORDS, buffer::max_words); 2], ..MODBUS }
+            }
         }
     }
 

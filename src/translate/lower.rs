@@ -90,8 +90,8 @@ impl Target {
     pub(super) fn check_span(&self, span: Span) -> Result<(), Failure> {
         let kind = span.head.kind;
         let is_1e = matches!(self.dialect, Dialect::Mc1e(_));
-        if let Some(cpu) = self.cpu.filter(|_| is_1e) {
-            if cpu.devices_1e.is_some_and(|kinds| !kinds.contains(&kind)) {
+        if let Some(cpu) = self.cpu.filter(|_| is_1e || self.dialect == Dialect::Mc1c) {
+            if is_1e && cpu.devices_1e.is_some_and(|kinds| !kinds.contains(&kind)) {
                 return Err(Cause::Device.because(format!("cpu = \"{}\" has no device {kind} in 1E frames", cpu.name)));
             }
             if kind == Kind::Cn && cpu == cpu::FX3 && span.numbers().end > FX3_LONG_COUNTERS {
@@ -99,8 +99,10 @@ impl Target {
                     .because("an FX3's counters from C200 on are 32 bits wide; only 1E clients reach them"));
             }
         }
-        if is_1e || (matches!(kind, Kind::D | Kind::M) && self.cpu == Some(cpu::A)) {
+        if is_1e {
             mc1e::device_code(span)?;
+        } else if matches!(kind, Kind::D | Kind::M) && self.cpu == Some(cpu::A) {
+            mc1e::in_a_series_terms(span)?;
         }
         Ok(())
     }

@@ -19,7 +19,7 @@ pub(crate) fn meaning(code: u32, dialect: Dialect) -> Option<Meaning> {
         Dialect::Mc(_) => of_mc(code),
         Dialect::Mc1e(_) => of_mc1e(code),
         Dialect::Modbus => of_modbus(code),
-        Dialect::Plain => None,
+        Dialect::Plain | Dialect::Mc1c | Dialect::Message(_) => None,
     }?;
     Some(Meaning { means, advice })
 }

@@ -26,6 +26,7 @@ use crate::protocol::{
     field::{DeviceFormat, Radix},
     mc::Style,
     op::{Access, Op, Span},
+    serial::Port,
 };
 use cpu::{Cpu, Limits};
 
@@ -43,6 +44,8 @@ pub(crate) struct Target {
     pub gate: gate::Gate,
     /// The model code that 1E clients are told, in place of the CPU's own.
     pub model_code: Option<u8>,
+    /// For a station on a serial line.
+    pub serial: Option<Port>,
 }
 
 /// One request that the relay has built for a station, and what it means.
@@ -64,6 +67,7 @@ impl Target {
             merge_gap: None,
             gate: gate::Gate::OPEN,
             model_code: None,
+            serial: None,
         }
     }
 

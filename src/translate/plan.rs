@@ -128,7 +128,11 @@ impl Plan {
 
     fn refusal(&self, reply: Reply) -> Response {
         let (from, to) = (self.target.dialect, self.command.payload.dialect);
+        let own = if self.target.serial.is_some() { codes::from_serial(reply.code) } else { reply.code };
         match &self.way {
+            Way::Untouched | Way::Recoded(_) if own != reply.code => {
+                Response { original: Some(codes::describe(reply.code, from).into()), ..Reply::refusal(own).into() }
+            }
             Way::Untouched => reply.into(),
             Way::Recoded(recoded) => {
                 let information = ErrorInformation::parse(&reply.data, code_of(from));
@@ -138,7 +142,7 @@ impl Plan {
             }
             Way::Built(built) => {
                 let mut original = codes::describe(reply.code, from);
-                let mut code = codes::translate(reply.code, from, to);
+                let mut code = codes::translate(own, from, to);
                 if built.steps.iter().take(built.done).any(|step| step.op.class() != op::Class::Read) {
                     original +=
                         &format!(" to request {} of {}, after part was written", built.done + 1, built.steps.len());

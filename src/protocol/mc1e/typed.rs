@@ -160,23 +160,31 @@ fn file_register(span: Span, command: u8, block: u16) -> Result<Span, Failure> {
     }
 }
 
-/// The code and the number by which 1E names the head of `span`.
-pub(crate) fn device_code(span: Span) -> Result<(u16, u32), Failure> {
+/// The head of `span` as an A CPU names it.
+pub(crate) fn in_a_series_terms(span: Span) -> Result<Device, Failure> {
     let Device { mut kind, mut number } = span.head;
     if let Some(&(ordinary, special)) = SPECIAL.iter().find(|&&(a, b)| kind == a || kind == b) {
         if kind == ordinary && overlap(&span.numbers(), &SPECIAL_IN_1E) {
             let why = format!(
-                "{span} would reach the special devices 9000-9255 of a 1E station; those are {special}1000-{special}1255"
+                "{span} would reach the special devices 9000-9255 of this station; those are {special}1000-{special}1255"
             );
             return Err(Cause::Address.because(why));
         }
         if kind == special {
             if !within(&span.numbers(), &SPECIAL_ELSEWHERE) {
-                return Err(Cause::Address.because(format!("1E reaches only {special}1000-{special}1255, not {span}")));
+                return Err(
+                    Cause::Address.because(format!("the station has only {special}1000-{special}1255, not {span}"))
+                );
             }
             (kind, number) = (ordinary, number + SPECIAL_OFFSET);
         }
     }
+    Ok(Device::new(kind, number))
+}
+
+/// The code and the number by which 1E names the head of `span`.
+pub(crate) fn device_code(span: Span) -> Result<(u16, u32), Failure> {
+    let Device { kind, number } = in_a_series_terms(span)?;
     let kind = if kind == Kind::Zr { Kind::R } else { kind };
     let row = DEVICES.iter().find(|(listed, _)| *listed == kind);
     let (_, letters) = row.ok_or_else(|| Cause::Device.because(format!("1E has no device {kind}")))?;

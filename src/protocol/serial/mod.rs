@@ -1,0 +1,149 @@
+//! MC protocol on a serial line: 1C, 3C and 4C frames in formats 1-5 (MC protocol reference,
+//! SH-080008, chapters 4 and 17).
+//!
+//! 3C and 4C frames carry the bodies of 3E frames. 1C has commands of its own.
+
+mod ascii;
+mod binary;
+pub(crate) mod mc1c;
+
+use bytes::{BufMut, BytesMut};
+
+use super::{
+    Reply,
+    field::{Code, Writer},
+    station::Route,
+};
+
+const STX: u8 = 0x02;
+const ETX: u8 = 0x03;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Frame {
+    C1,
+    C3,
+    C4,
+}
+
+impl Frame {
+    /// The values of the `protocol` key.
+    pub const NAMES: [(&str, Self); 3] = [("1c", Self::C1), ("3c", Self::C3), ("4c", Self::C4)];
+}
+
+/// The settings of one module's port on a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Port {
+    pub frame: Frame,
+    /// 1-4 are ASCII. 5 is binary, and only for 4C.
+    pub format: u8,
+    pub sum_check: bool,
+    /// Its station number on the line.
+    pub drop: u8,
+    /// 1C: how long the module waits before it replies, in units of 10 ms.
+    pub reply_delay: u8,
+}
+
+impl Port {
+    pub const BINARY_FORMAT: u8 = 5;
+
+    pub fn code(self) -> Code {
+        if self.format == Self::BINARY_FORMAT { Code::Binary } else { Code::Ascii }
+    }
+}
+
+/// One request and the reply that belongs to it.
+#[derive(Clone, Debug)]
+pub(crate) struct Exchange {
+    port: Port,
+    /// The block number, frame id and route, which the reply repeats.
+    head: Vec<u8>,
+}
+
+/// What the line has brought since a request was sent.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Heard {
+    /// No whole reply to it yet. Noise, other stations' frames and on-demand data count for nothing.
+    Nothing,
+    Reply(Reply),
+    Damaged(&'static str),
+}
+
+impl Exchange {
+    /// Format 2 has a block number, which tells a late reply from the awaited one.
+    pub fn new(port: Port, route: Route, block: u8) -> Self {
+        let (mut head, Route { station, module }) = (Writer::new(port.code()), route);
+        if port.format == 2 {
+            head.u8(block);
+        }
+        // The last 00 is the sender's own station number.
+        match port.frame {
+            Frame::C1 => head.bytes(&[port.drop, station.station]),
+            Frame::C3 => head.bytes(&[0xF9, port.drop, station.network, station.station, 0]),
+            Frame::C4 => {
+                head.bytes(&[0xF8, port.drop, station.network, station.station]);
+                head.u16(module.io);
+                head.bytes(&[module.multidrop, 0]);
+            }
+        }
+        Self { port, head: head.finish().into() }
+    }
+
+    pub fn write_request(&self, body: &[u8], out: &mut BytesMut) {
+        match self.port.code() {
+            Code::Ascii => ascii::write_request(self, body, out),
+            Code::Binary => binary::write_request(self, body, out),
+        }
+    }
+
+    /// Has the modules drop a request that they have in part, or have not yet answered.
+    pub fn write_cancel(&self, out: &mut BytesMut) {
+        const EOT: u8 = 0x04;
+        match self.port.format {
+            Port::BINARY_FORMAT => {}
+            4 => out.put_slice(&[EOT, b'\r', b'\n']),
+            _ => out.put_u8(EOT),
+        }
+    }
+
+    pub fn find_reply(&self, bytes: &[u8]) -> Heard {
+        let reply_at = |start: usize| match self.port.code() {
+            Code::Ascii => ascii::reply_at(self, bytes.get(start..)?),
+            Code::Binary => binary::reply_at(self, bytes.get(start..)?),
+        };
+        (0..bytes.len()).find_map(reply_at).unwrap_or(Heard::Nothing)
+    }
+
+    /// Whether `bytes`, which hold no whole reply, hold one that has lost or changed a byte. If
+    /// not, the real reply may yet come.
+    pub fn has_broken_reply(&self, bytes: &[u8]) -> bool {
+        match self.port.code() {
+            Code::Ascii => ascii::has_broken_reply(self, bytes),
+            Code::Binary => binary::has_broken_reply(self, bytes),
+        }
+    }
+
+    /// The low byte of the sum, as two hexadecimal digits in every format; empty if it is off.
+    fn sum(&self, bytes: &[u8]) -> Vec<u8> {
+        let sum = bytes.iter().fold(0_u8, |sum, &byte| sum.wrapping_add(byte));
+        if self.port.sum_check { format!("{sum:02X}").into_bytes() } else { Vec::new() }
+    }
+}
+
+/// `reply`, once `bytes` start with all of `expected`.
+fn after_trailer(bytes: &[u8], expected: &[u8], reply: Reply) -> Heard {
+    match bytes.get(..expected.len()) {
+        None => Heard::Nothing,
+        Some(found) if found.eq_ignore_ascii_case(expected) => Heard::Reply(reply),
+        Some(_) => Heard::Damaged("its sum or its line end is wrong"),
+    }
+}
+
+fn contains(bytes: &[u8], part: &[u8]) -> bool {
+    bytes.windows(part.len().max(1)).any(|window| window == part)
+}
+
+/// `whole` with each of its bytes lost in turn.
+fn with_a_byte_lost(whole: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    (0..whole.len())
+        .map(move |lost| (0..).zip(whole).filter(|&(index, _)| index != lost).map(|(_, &byte)| byte).collect())
+}

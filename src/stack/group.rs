@@ -1,0 +1,122 @@
+//! Writes to a group or to all stations of a network (QE71 manual 14.3, 15.3.2).
+//!
+//! A module broadcasts such a write and nobody answers. The relay sends it once to each member, and
+//! so can tell the client whether all of them took it.
+
+use std::{
+    future::ready,
+    task::{Context, Poll},
+};
+
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Either, join_all},
+};
+use tower::{Layer, Service};
+
+use super::{Request, guard::Inner, request::Parts};
+use crate::{
+    outbound::{Answer, Protocol},
+    protocol::{
+        failure::{Cause, Failure},
+        link::Response,
+        op::Class,
+        station::{STATIONS, StationId},
+    },
+    routing::Destination,
+    telemetry::Outcome,
+};
+
+#[derive(Clone, Copy)]
+pub(super) struct GroupLayer;
+
+impl<S> Layer<S> for GroupLayer {
+    type Service = Group<S>;
+
+    fn layer(&self, inner: S) -> Group<S> {
+        Group { inner }
+    }
+}
+
+/// The layers below it are always ready, so it can call them many times.
+#[derive(Clone)]
+pub(super) struct Group<S> {
+    inner: S,
+}
+
+impl<S: Inner> Service<Request> for Group<S> {
+    type Response = Response;
+    type Error = Failure;
+    type Future = Either<S::Future, BoxFuture<'static, Answer>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        let Some(group) = request.0.station().filter(|id| id.is_group()) else {
+            return Either::Left(self.inner.call(request));
+        };
+        let members = match members(&request.0, group) {
+            Ok(Some(members)) => members,
+            Ok(None) => return Either::Left(self.inner.call(request)),
+            Err(failure) => return Either::Right(ready(Err(failure)).boxed()),
+        };
+        let writes = members.into_iter().map(|member| {
+            let destination = Destination::Station(member);
+            let stats = request.0.plant.stats_for(Some(&destination));
+            let own = Parts { destination: Ok(destination), stats: stats.clone(), ..Parts::clone(&request.0) };
+            self.inner.call(Request(Box::new(own))).inspect(move |answer| {
+                stats.record(Outcome::of(answer));
+            })
+        });
+        Either::Right(join_all(writes).map(first_trouble).boxed())
+    }
+}
+
+/// `None` if the network is another relay's, which knows the members.
+fn members(request: &Parts, group: StationId) -> Result<Option<Vec<StationId>>, Failure> {
+    if !request.policy.group_writes || request.command.class != Class::Write {
+        return Err(Cause::BadStation.because(format!(
+            "station {:02X}h means several stations, which takes a device write and a listener with group_writes = true",
+            group.station
+        )));
+    }
+    let (table, network) = (&request.plant.table, group.network);
+    let listed = || STATIONS.filter_map(|station| table.stations.get_key_value(&StationId::raw(network, station)));
+    let no_route = |why: String| Err(Cause::NoRoute.because(why));
+    if !table.networks.contains_key(&network) && listed().next().is_none() {
+        return match table.next_hop(group, &request.plant.hub.learned)?.link.link.protocol {
+            Protocol::Relay => Ok(None),
+            _ => no_route(format!(
+                "network {network} is behind a module, which cannot tell whether a group took a write"
+            )),
+        };
+    }
+    if !table.networks.contains_key(&network) && table.routes.contains_key(&network) {
+        return no_route(format!(
+            "network {network} has both listed stations and a route, so its members are not all known here"
+        ));
+    }
+    // A relay that only leads to other networks has no devices to write.
+    let is_way_out = |id: StationId| table.routes.values().chain(&table.default_route).any(|route| route.via == id);
+    let members = listed().filter(|(id, settings)| match (group.group(), settings.group) {
+        (Some(wanted), own) => own == Some(wanted),
+        (None, own) => own.is_some() || settings.link.protocol != Protocol::Relay || !is_way_out(**id),
+    });
+    match members.map(|(id, _)| *id).collect::<Vec<_>>() {
+        members if members.is_empty() => {
+            no_route(format!("no [[station]] of network {network} is a member of {:02X}h", group.station))
+        }
+        members => Ok(Some(members)),
+    }
+}
+
+/// The first member's failure or refusal, or else success.
+fn first_trouble(answers: Vec<Answer>) -> Answer {
+    let any_ran = answers.iter().any(|answer| answer.as_ref().map_or_else(Failure::may_have_run, Response::is_success));
+    let first = answers.into_iter().min_by_key(|answer| answer.as_ref().is_ok_and(Response::is_success));
+    first
+        .unwrap_or_else(|| Err(Cause::NoRoute.because("the group has no members")))
+        .map_err(|failure| failure.sent(any_ran))
+}
