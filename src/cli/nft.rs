@@ -23,7 +23,13 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
     writeln!(out, "# ip rule add fwmark 1 lookup 100; ip route add local 0.0.0.0/0 dev lo table 100")?;
     writeln!(out, "table ip melrelay {{\n  chain divert {{\n    type filter hook prerouting priority mangle")?;
     for address in file.table.stations.values().filter_map(|station| station.link.socket_address()) {
-        writeln!(out, "    ip daddr {} tcp dport {} tproxy to {} meta mark set 1", address.ip(), address.port(), listener.bind)?;
+        writeln!(
+            out,
+            "    ip daddr {} tcp dport {} tproxy to {} meta mark set 1",
+            address.ip(),
+            address.port(),
+            listener.bind
+        )?;
     }
     Ok(writeln!(out, "  }}\n}}")?)
 }

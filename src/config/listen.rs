@@ -17,7 +17,7 @@ use crate::{
     net::Transport,
     protocol::{
         buffer::MAX_RAW_WORDS,
-        device::{Device, Kind},
+        device::Device,
         field::Radix,
         op::{Class, Span},
         station::StationId,
@@ -155,12 +155,6 @@ fn policy(section: &Section<'_>, protocol: Option<Protocol>, places: &mut Places
         .map(|protocol| protocol == Protocol::Modbus);
     // The first relay has judged what comes over a relay link, but this one still has its own say.
     let gate = link::gate(section, Class::Write, radix.io, names_addresses);
-    // `writable` and the station must read a number alike, so such a listener does not leave it open.
-    let guards_ambiguous = gate
-        .writable
-        .iter()
-        .flat_map(|writable| writable.kinds())
-        .any(|kind| matches!(kind, Kind::X | Kind::Y | Kind::Zr));
     let fixed_buffer =
         section.parse("fixed_buffer", "\"D1000-D1099\"", |text| match Writable::parse_range(text, radix.io)? {
             (kind, range) if kind.is_plain() && !kind.is_bit() => {
@@ -181,7 +175,7 @@ fn policy(section: &Section<'_>, protocol: Option<Protocol>, places: &mut Places
         allow: allow(section),
         password: secrets::password(section),
         rate: section.number("rate", 1..=MAX_RATE).and_then(NonZeroU32::new),
-        radix: Some(radix).filter(|_| guards_ambiguous || section.has("xy_radix") || section.has("zr_radix")),
+        radix: Some(radix).filter(|_| gate.depends_on_radix() || section.has("xy_radix") || section.has("zr_radix")),
         gate,
         ..Policy::default()
     }

@@ -25,6 +25,7 @@ pub(super) fn review(file: &mut RouteFile) {
     let mut report = file.report.clone();
     duplicate_listeners(file, &mut report);
     dead_ends(file, &mut report);
+    gateways_without_networks(file, &mut report);
     self_references(file, &mut report);
     shared_addresses(file, &mut report);
     shared_lines(file, &mut report);
@@ -112,6 +113,38 @@ fn dead_ends(file: &RouteFile, report: &mut Report) {
     }
     if file.listeners.is_empty() && file.copies.is_empty() && !report.has_errors() {
         report.warn(0, "no client can reach this relay", "add a [[listen]] entry");
+    }
+}
+
+/// 1E, 1C and MODBUS frames name a station but no network, so two networks behind one such `via`
+/// would be the same stations.
+fn gateways_without_networks(file: &RouteFile, report: &mut Report) {
+    let table = &file.table;
+    let routes = || {
+        table
+            .routes
+            .iter()
+            .map(|(network, route)| (Some(*network), route))
+            .chain(table.default_route.iter().map(|route| (None, route)))
+    };
+    for (network, route) in routes() {
+        let (Some(Ok(hop)), Some(&place)) =
+            (table.neighbour(route.via, &Learned::default()), file.places.routes.get(&network))
+        else {
+            continue;
+        };
+        let serves_several =
+            network.is_none() || routes().any(|(other, same)| other != network && same.via == route.via);
+        if serves_several && !matches!(hop.link.target.dialect, Dialect::Mc(_)) {
+            let what = format!(
+                "{} speaks {}, which names no network, so it can serve only one",
+                route.via,
+                hop.link.protocol_name()
+            );
+            let hint =
+                "give it one route, with a network number; a request for any other network would reach the wrong PLC";
+            if network.is_none() { report.warn(place, what, hint) } else { report.error(place, what, hint) }
+        }
     }
 }
 

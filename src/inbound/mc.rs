@@ -130,6 +130,20 @@ fn find_1e(bytes: &[u8], code: Code, is_datagram: bool) -> Found {
     Some((Event::Call(ticket?, call), frame.len()))
 }
 
+/// The block that came with a refusal, or else `own`. A PLC that was dialled as 00/FF calls itself
+/// that, and some clients drop a reply whose block does not name the station that they asked.
+fn error_information(data: Bytes, own: ErrorInformation, code: Code) -> Bytes {
+    match ErrorInformation::parse(&data, code) {
+        _ if data.is_empty() => own.to_bytes(code),
+        Some(mut found) if found.route.station == StationId::CONNECTED => {
+            found.route.station = own.route.station;
+            let block = found.to_bytes(code);
+            [&block, data.get(block.len()..).unwrap_or_default()].concat().into()
+        }
+        _ => data,
+    }
+}
+
 impl Decoder for McCodec {
     type Item = Event<Ticket>;
     type Error = io::Error;
@@ -151,9 +165,9 @@ impl Encoder<(Ticket, Answer)> for McCodec {
             Ticket::Mc { header, id } => {
                 let raiser = answer.as_ref().err().and_then(|failure| failure.raised_by()?.station);
                 let mut reply = reply_for(answer, Dialect::Mc(header.code));
-                if !reply.is_success() && reply.data.is_empty() {
+                if !reply.is_success() {
                     let route = raiser.map_or(header.route, |station| Route { station, module: Module::OWN_CPU });
-                    reply.data = ErrorInformation { route, id }.to_bytes(header.code);
+                    reply.data = error_information(reply.data, ErrorInformation { route, id }, header.code);
                 }
                 header.write_reply(&reply, out);
             }

@@ -9,7 +9,7 @@ use std::{fmt, io, time::Duration};
 pub(crate) use alarm::Alarm;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
-pub(crate) use wire::{Io, MAX_DATAGRAM, Wire};
+pub(crate) use wire::{Datagram, Io, MAX_DATAGRAM, Wire};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) enum Transport {

@@ -18,7 +18,7 @@ use bytes::{Buf, BytesMut};
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::UdpSocket,
-    sync::mpsc,
+    sync::{OwnedSemaphorePermit, mpsc},
     time::Instant,
 };
 use tokio_util::{
@@ -45,13 +45,16 @@ pub(crate) enum Io {
     Stream(Box<dyn Stream>),
     /// A connected socket.
     Udp(UdpSocket),
-    /// One sender's datagrams to a listener, each with the time of its arrival.
+    /// One sender's datagrams to a listener.
     UdpPeer {
         socket: Arc<UdpSocket>,
         peer: SocketAddr,
-        inbox: mpsc::Receiver<(BytesMut, Instant)>,
+        inbox: mpsc::Receiver<Datagram>,
     },
 }
+
+/// Its bytes, the time of their arrival, and the room that they take in their inbox.
+pub(crate) type Datagram = (BytesMut, Instant, OwnedSemaphorePermit);
 
 pub(crate) struct Wire {
     pub io: Io,
@@ -154,7 +157,7 @@ impl Wire {
             }
             Io::UdpPeer { inbox, .. } => {
                 let datagram = ready!(inbox.poll_recv(cx));
-                Poll::Ready(Ok(datagram.map(|datagram| (self.input, self.arrived) = datagram).is_some()))
+                Poll::Ready(Ok(datagram.map(|datagram| (self.input, self.arrived, _) = datagram).is_some()))
             }
         }
     }

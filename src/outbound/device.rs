@@ -235,7 +235,8 @@ impl Session<'_> {
                 break;
             };
             if let (true, Io::Udp(socket)) = (self.changes_port() && self.newest_answered.is_some(), &self.wire.io) {
-                self.wire.move_to(dial::udp(socket.peer_addr()?, settings, self.lane.links.capture.as_ref())?);
+                let fresh = dial::udp(socket.peer_addr()?, settings, self.lane.links.capture.as_ref())?;
+                self.wire.move_to(self.lane.on_unused_port(fresh)?);
                 has_new_socket = true;
             }
             self.launch(work, now)?;

@@ -1,6 +1,7 @@
 //! The task that owns one connection of a link: it dials, serves, and recovers.
 
 use std::{
+    collections::VecDeque,
     future::poll_fn,
     io,
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -8,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
@@ -16,7 +18,7 @@ use super::{
     relay, serial, simulated,
 };
 use crate::{
-    net::{Transport, Wire},
+    net::{Io, Transport, Wire},
     protocol::failure::{Cause, Failure},
     telemetry::LinkStats,
 };
@@ -26,12 +28,18 @@ const MAX_BACK_OFF: Duration = Duration::from_secs(2);
 /// An FX5 can refuse a connection that follows the last within about 2 ms.
 const REDIAL_PAUSE: Duration = Duration::from_millis(10);
 
+/// A seventh of Linux's range of ports, so that an unused one is soon found.
+const PORTS_REMEMBERED: usize = 4096;
+const PORT_TRIES: usize = 32;
+
 pub(super) struct Lane {
     pub number: usize,
     pub settings: Arc<LinkSettings>,
     pub queue: Arc<Queue>,
     pub stats: Arc<LinkStats>,
     pub links: Links,
+    /// The UDP ports that it has sent from lately, to which late replies may still come.
+    pub used_ports: Mutex<VecDeque<u16>>,
 }
 
 /// Why a connection ended. The requests that were in flight have been failed, and none is resent.
@@ -105,7 +113,7 @@ impl Lane {
         loop {
             let address = settings.standby.as_ref().filter(|_| history.on_standby).unwrap_or(&settings.address);
             match dial::connect(address, settings, self.links.capture.as_ref()).await {
-                Ok(wire) => return Ok(wire),
+                Ok(wire) => return self.on_unused_port(wire).map_err(|error| dial::explain(&error)),
                 Err(_) if patient && Instant::now() < until => sleep(FIRST_BACK_OFF).await,
                 Err(_) if may_switch => (history.on_standby, may_switch) = (!history.on_standby, false),
                 Err(error) if settings.transport == Transport::Serial => {
@@ -116,6 +124,22 @@ impl Lane {
                 Err(error) => return Err(dial::explain(&error)),
             }
         }
+    }
+
+    /// The kernel picks ports at random, and so now and then one that has just been left.
+    pub fn on_unused_port(&self, mut wire: Wire) -> io::Result<Wire> {
+        let mut used = self.used_ports.lock();
+        for _ in 0..PORT_TRIES {
+            let (Io::Udp(socket), false) = (&wire.io, self.settings.has_fixed_port()) else { break };
+            let port = socket.local_addr()?.port();
+            if !used.contains(&port) {
+                used.truncate(PORTS_REMEMBERED - 1);
+                used.push_front(port);
+                break;
+            }
+            wire = dial::udp(socket.peer_addr()?, &self.settings, self.links.capture.as_ref())?;
+        }
+        Ok(wire)
     }
 
     /// Returns the failure to back off with, if the station should be left alone for a while.

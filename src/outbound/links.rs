@@ -68,6 +68,7 @@ impl Links {
                 queue: link.queue.clone(),
                 stats: link.stats.clone(),
                 links: self.clone(),
+                used_ports: Default::default(),
             })
             .collect();
         let running = Arc::new(Running { links: self.clone(), address: link.settings.address.clone(), ended });

@@ -69,6 +69,9 @@ impl Station {
         let link = &self.settings.link;
         let keeps_numbers = envelope.is_via || self.settings.keep_route || link.protocol == Protocol::Relay;
         let route = &mut envelope.destination;
+        if link.protocol == Protocol::Modbus && envelope.is_via && route.station.is_control() {
+            return Err(Cause::BadStation.because("a MODBUS gateway has no control station"));
+        }
         if link.protocol != Protocol::Relay {
             let station_as_unit =
                 (link.protocol == Protocol::Modbus && envelope.is_via).then_some(route.station.station);

@@ -32,9 +32,11 @@ pub(crate) fn max_words(code: Code) -> u32 {
     }
 }
 
-/// What follows the first byte of a frame, and the frame's size. `None` while it is not all here,
-/// and an error if its end cannot be found. The inner error is for a frame that is whole but wrong.
-pub(crate) fn parse(bytes: &[u8], code: Code) -> Result<Option<(Result<Op, Failure>, usize)>, Failure> {
+/// What a whole frame asks for, or what is wrong with it; and its size.
+type Whole = (Result<Op, Failure>, usize);
+
+/// `None` while the frame is not all here, and an error if its end cannot be found.
+pub(crate) fn parse(bytes: &[u8], code: Code) -> Result<Option<Whole>, Failure> {
     let mut input = Reader::new(bytes, code);
     let mut header = || {
         let (command, spare) = (input.u8()?, input.u8()?);

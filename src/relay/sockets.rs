@@ -17,11 +17,16 @@ use crate::{
 pub struct ListenError {
     what: String,
     error: io::Error,
+    /// The relay itself is listening on that port.
+    is_ours: bool,
 }
 
 impl ListenError {
     fn advice(&self) -> String {
         let advice = match self.error.kind() {
+            io::ErrorKind::AddrInUse if self.is_ours => {
+                "the relay has this port open in another way, and changing that takes a restart"
+            }
             io::ErrorKind::AddrInUse => "the port is already in use; stop the program that has it, or choose another",
             io::ErrorKind::AddrNotAvailable => "this machine has no such address; 0.0.0.0 listens on all that it has",
             io::ErrorKind::PermissionDenied => "a port below 1024 takes root or the capability CAP_NET_BIND_SERVICE",
@@ -62,7 +67,11 @@ pub(super) fn for_listeners(
         slots.push(match unwanted.iter().position(|listener| listener.has_socket_for(settings)) {
             Some(same) => Slot::Kept(unwanted.remove(same)),
             None => {
-                let (socket, address) = bind(file, file.places.listeners.get(index).copied(), settings)?;
+                let is_ours = |old: &Arc<Listener>| {
+                    (old.address.port(), old.settings().transport) == (settings.bind.port(), settings.transport)
+                };
+                let (socket, address) = bind(file, file.places.listeners.get(index).copied(), settings)
+                    .map_err(|error| ListenError { is_ours: old.iter().any(is_ours), ..error })?;
                 Slot::Bound(socket, address)
             }
         });
@@ -93,6 +102,6 @@ fn bind(
     Socket::bind(settings).and_then(|socket| socket.address().map(|address| (socket, address))).map_err(|error| {
         let line = place.map(|place| format!("{}:{}: ", file.report.origin(), file.report.line_number(place)));
         let what = format!("{}cannot listen on {} ({})", line.unwrap_or_default(), settings.bind, settings.transport);
-        ListenError { what, error }
+        ListenError { what, error, is_ours: false }
     })
 }

@@ -87,6 +87,8 @@ struct Record {
     class: Class,
     station: Option<StationId>,
     client: SocketAddr,
+    /// The relay that it came through. Only this address is known for certain.
+    via: Option<SocketAddr>,
     arrived: Instant,
     hop: u8,
     /// The network that it came from.
@@ -110,6 +112,7 @@ impl Record {
             class: request.command.class,
             station: request.station(),
             client: request.origin().address,
+            via: request.relayed.map(|_| request.client.address),
             arrived: request.arrived,
             hop: request.hops().saturating_add(1),
             network: from.map(|id| id.network),
@@ -135,10 +138,9 @@ impl Record {
     fn report(&self, answer: &Answer) {
         let outcome = Outcome::of(answer);
         let has_changed = self.stats.record(outcome) && self.station.is_some();
-        // A copy job has no address. Its writes are the route file's own, and would drown the clients'.
-        let is_audited = self.class != Class::Read
-            && !self.client.ip().is_unspecified()
-            && tracing::enabled!(target: AUDIT, Level::INFO);
+        // A copy job has no address. Its writes are this route file's own, and would drown the clients'.
+        let is_own = self.via.is_none() && self.client.ip().is_unspecified();
+        let is_audited = self.class != Class::Read && !is_own && tracing::enabled!(target: AUDIT, Level::INFO);
         let is_shown = tracing::enabled!(target: REQUESTS, Level::DEBUG);
         if outcome == Outcome::Ok && !(has_changed || is_audited || is_shown) {
             return;
@@ -149,7 +151,7 @@ impl Record {
         let (result, detail) = (outcome.label(), incident.as_ref().map(|incident| incident.text.as_str()));
         if is_audited {
             let may_have_run = answer.as_ref().err().map(Failure::may_have_run);
-            tracing::info!(target: AUDIT, %client, station, result, may_have_run, detail, "{command}");
+            tracing::info!(target: AUDIT, %client, via = self.via.map(tracing::field::display), station, result, may_have_run, detail, "{command}");
         }
         if is_shown {
             let (dialect, took) = (self.payload.dialect.to_string(), self.arrived.elapsed());

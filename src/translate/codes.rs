@@ -81,7 +81,9 @@ fn row_of_mc(code: u32) -> Row {
         0xC051..=0xC054 | 0xC071 | 0xC0D8 => row(Cause::WordCount),
         0xC057 | 0xC058 | 0xC061 => row(Cause::Length),
         0xC05D => row(Cause::NoMonitorList),
-        0xC05C | 0xC060 | 0xC072 | 0x4032 => row(Cause::Inconsistent),
+        // An FX5 says this of a device that it lacks, and the relay builds no inconsistent request.
+        0xC05C => Row { modbus: row(Cause::Device).modbus, ..row(Cause::Inconsistent) },
+        0xC060 | 0xC072 | 0x4032 => row(Cause::Inconsistent),
         0xC05E | 0xC022 | 0xC0DE => row(Cause::Timeout),
         0xC0B2 | 0xC0BD | 0xC86C => row(Cause::Busy),
         0x4A00 | 0x4A01 | 0xC080 | 0xC0B8 | 0xC0D3 | 0xC0D4 | 0xC0D6 => row(Cause::NoRoute),

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::cpu::{Direction, Limits};
 use crate::protocol::{
     device::{FILE_RECORDS, Kind},
-    op::{Access, Form, Span},
+    op::{Access, Form, Span, Unit},
 };
 
 pub(super) type Pieces = SmallVec<[Access; 1]>;
@@ -33,7 +33,8 @@ pub(super) fn cut(form: Form, spans: &[Span], direction: Direction, limits: &Lim
 
 /// Cuts fall at even offsets, so that no 32-bit value is read or written in two scans.
 fn parts(span: Span, most: u32) -> impl Iterator<Item = Span> {
-    let most = if span.count <= most { most } else { most & !1 }.max(1);
+    let pair = if span.unit == Unit::Bit { 32 } else { 2 };
+    let most = if span.count <= most { most } else { most - most % pair }.max(1);
     let mut offset = 0;
     std::iter::from_fn(move || {
         let mut part = span.part(offset, most);

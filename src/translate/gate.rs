@@ -47,10 +47,6 @@ impl Writable {
         Ok((first.kind, first.number.into()..u64::from(last.number) + 1))
     }
 
-    pub fn kinds(&self) -> impl Iterator<Item = Kind> {
-        self.0.iter().map(|(kind, _)| *kind)
-    }
-
     fn holds(&self, span: Span) -> bool {
         let wanted = span.numbers();
         self.0
@@ -61,6 +57,15 @@ impl Writable {
 
 impl Gate {
     pub const OPEN: Self = Self { access: Class::Full, writable: None };
+
+    /// Whether it guards devices whose ASCII numbers can be read in two ways. Then the reading that
+    /// it has judged must go with the request, or the station might take it for another.
+    pub fn depends_on_radix(&self) -> bool {
+        self.writable
+            .iter()
+            .flat_map(|writable| &*writable.0)
+            .any(|(kind, _)| matches!(kind, Kind::X | Kind::Y | Kind::Zr))
+    }
 
     pub fn check(&self, command: &Command) -> Result<(), Failure> {
         self.check_op(command.class, command.op.as_ref().ok()).map_err(|denial| match &command.op {

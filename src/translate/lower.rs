@@ -25,7 +25,7 @@ impl Target {
     /// Appends the requests that read `access`, and returns the way from their values to its own.
     pub fn lower_read(&self, access: &Access, steps: &mut Steps) -> Result<Shape, Failure> {
         let (shape, pieces) = self.lower(access, Direction::Read)?;
-        self.append(access, pieces.into_iter().map(Op::Read), steps).map(|()| shape)
+        self.append(access, Direction::Read, pieces.into_iter().map(Op::Read), steps).map(|()| shape)
     }
 
     /// Appends the requests that write `values` to `access`.
@@ -37,10 +37,16 @@ impl Target {
             let own = rest.split_off(..piece.len()).unwrap_or_default();
             writes(piece, own)
         });
-        self.append(access, ops, steps)
+        self.append(access, Direction::Write, ops, steps)
     }
 
-    fn append(&self, access: &Access, ops: impl Iterator<Item = Op>, steps: &mut Steps) -> Result<(), Failure> {
+    fn append(
+        &self,
+        access: &Access,
+        direction: Direction,
+        ops: impl Iterator<Item = Op>,
+        steps: &mut Steps,
+    ) -> Result<(), Failure> {
         let before = steps.len();
         for op in ops {
             steps.push(self.step(op)?);
@@ -49,7 +55,7 @@ impl Target {
             pieces @ 2.. if !self.split => {
                 let why = format!("the station needs {pieces} requests for this one, and it has split = false");
                 let is_lacking = access.form != Form::Batch
-                    && self.limits(self.format()).room(access.form, access.unit(), Direction::Write) == 0;
+                    && self.limits(self.format()).room(access.form, access.unit(), direction) == 0;
                 Err(if is_lacking { Cause::Command.because(why) } else { access.bad_count(why) })
             }
             _ => Ok(()),
@@ -78,8 +84,12 @@ impl Target {
             form = Form::Batch;
         }
         shape.spans.iter().try_for_each(|&span| self.check_span(span))?;
-        // 1E reaches ZR by batch access alone.
-        if matches!(self.dialect, Dialect::Mc1e(_)) && shape.spans.iter().any(|span| span.head.kind == Kind::Zr) {
+        // 1E reaches ZR by batch access alone, and so does 3E the words of contacts and coils.
+        let needs_batch = |span: &Span| match self.dialect {
+            Dialect::Mc(_) => form == Form::Random && span.is_packed() && span.head.kind.is_contact(),
+            _ => span.head.kind == Kind::Zr,
+        };
+        if shape.spans.iter().any(needs_batch) {
             form = Form::Batch;
         }
         let pieces = cut_or_keep(form, &shape.spans, direction, &limits)?;

@@ -7,8 +7,9 @@ use super::{
 };
 use crate::protocol::{
     Dialect, Payload,
-    device::{Device, Kind},
+    device::{Device, IoRadix, Kind},
     failure::Failure,
+    field::Code,
     op::{Access, Form, Op, Span, Unit},
 };
 
@@ -59,7 +60,13 @@ impl<'a> Merger<'a> {
         let Device { kind, number } = read.head;
         // On the older CPUs, the special relays are not aligned and some counters take two points.
         let is_irregular = self.limits.aligned && matches!(kind, Kind::Sm | Kind::Cn);
-        if !kind.is_plain()
+        // An ASCII port may read these numbers in another radix than we do. That is harmless while
+        // they pass untouched, but arithmetic on them would fetch other devices.
+        let is_ambiguous = self.target.dialect == Dialect::Mc(Code::Ascii)
+            && (kind == Kind::Zr
+                || (matches!(kind, Kind::X | Kind::Y) && self.target.cpu.is_none_or(|cpu| cpu.io == IoRadix::Octal)));
+        if is_ambiguous
+            || !kind.is_plain()
             || kind == Kind::File
             || is_irregular
             || read.count > self.limits.batch(read, Direction::Read)

@@ -9,7 +9,7 @@ use crate::protocol::{
     field::{Code, DeviceFormat},
     link::Response,
     mc::{CommandId, Message, frame::ErrorInformation},
-    mc1e,
+    mc1e, modbus,
     op::{self, Access, Data, Op, Span},
 };
 
@@ -60,7 +60,10 @@ impl Plan {
     }
 
     /// Hands the command to another relay, which translates it.
-    pub fn untranslated(command: Command, target: Arc<Target>) -> Result<Self, Failure> {
+    pub fn untranslated(mut command: Command, target: Arc<Target>) -> Result<Self, Failure> {
+        if target.gate.depends_on_radix() {
+            command.payload.radix.get_or_insert_default();
+        }
         target.gate.check(&command).map_err(|failure| failure.about("at the next hop's entry,"))?;
         Ok(Self { command, target, way: Way::Untouched })
     }
@@ -189,8 +192,11 @@ impl Way {
     fn choose(command: &Command, target: &Target) -> Result<Self, Failure> {
         let payload = &command.payload;
         match (payload.dialect, target.dialect) {
-            (Dialect::Modbus, Dialect::Modbus) => Ok(Self::Untouched),
+            (Dialect::Modbus, Dialect::Modbus) => modbus::check_size(&payload.body).map(|()| Self::Untouched),
             (Dialect::Mc(from), Dialect::Mc(to)) => {
+                if let Ok(Op::Read(access) | Op::Write(access, _)) = &command.op {
+                    access.spans.iter().try_for_each(|&span| target.check_span(span))?;
+                }
                 let asked = CommandId::of(&payload.body, from)?.format();
                 let format =
                     if target.cpu.is_some_and(|cpu| cpu.format == DeviceFormat::Ql) { DeviceFormat::Ql } else { asked };
@@ -209,6 +215,7 @@ impl Way {
                 ))))
             }
             (Dialect::Mc1e(from), Dialect::Mc1e(to)) => {
+                mc1e::frame::check_size(&payload.body, from)?;
                 let is_monitor = mc1e::MONITORS.iter().any(|&(_, register)| payload.command() == Some(register.into()));
                 if is_monitor || !keeps_its_shape(command, target, DeviceFormat::Ql) {
                     return Self::build(command, target);

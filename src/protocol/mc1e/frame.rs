@@ -36,6 +36,16 @@ pub(crate) fn request_size(bytes: &[u8], code: Code) -> Result<Option<usize>, Fa
     size().map(Some).or_else(|failure: Failure| if failure.cause() == Cause::Length { Ok(None) } else { Err(failure) })
 }
 
+/// A station would take the rest of a body that is too long for a second request. Only a body from
+/// a relay link can be, since a listener frames by the same sizes.
+pub(crate) fn check_size(body: &[u8], code: Code) -> Result<(), Failure> {
+    let (layout, arguments) = (command_of(body, code).and_then(layout), body.get(code.size(1)..).unwrap_or_default());
+    match layout.map(|layout| measure(layout.request, arguments, code, &Counts::default())).transpose()? {
+        Some((size, _)) if code.size(size) == arguments.len() => Ok(()),
+        _ => Err(Cause::Length.because("the size of the 1E request does not match its command")),
+    }
+}
+
 /// Reads one whole frame.
 pub(crate) fn parse_request(frame: &[u8], code: Code) -> Result<Request, Failure> {
     let mut input = Reader::new(frame, code);

@@ -29,6 +29,11 @@ fn wrong_length() -> Failure {
     Cause::Length.because("the length does not match the function code and its counts")
 }
 
+/// Whether a PDU fits in a frame. Only one from a relay link may not.
+pub(crate) fn check_size(pdu: &[u8]) -> Result<(), Failure> {
+    if (1..=MAX_PDU).contains(&pdu.len()) { Ok(()) } else { Err(wrong_length()) }
+}
+
 fn take_u8(input: &mut &[u8]) -> Result<u8, Failure> {
     input.try_get_u8().map_err(|_| wrong_length())
 }
