@@ -1,14 +1,22 @@
-//! The status page and the metrics. Everything here only reads.
+//! The status page and the metrics (`docs/monitoring.md`). Everything here only reads.
+
+mod census;
+mod history;
+mod metrics;
+mod routes;
+mod server;
+mod status;
+mod workshop;
 
 use std::{net::SocketAddr, sync::Arc};
 
 use arc_swap::ArcSwap;
-use axum::{Router, http::StatusCode, routing::get};
 use ipnet::IpNet;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::{copy, inbound::Listener, stack::Plant, tasks::Tasks};
+use history::History;
 
 /// The `[admin]` table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,6 +43,11 @@ pub(crate) struct Parts {
 
 /// Serves until `closed` is cancelled.
 pub(crate) async fn serve(socket: TcpListener, view: View, closed: CancellationToken) {
-    let health = async move || if view.tasks.is_broken() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
-    closed.run_until_cancelled(axum::serve(socket, Router::new().route("/healthz", get(health))).into_future()).await;
+    let history = Arc::new(ArcSwap::<History>::default());
+    let router = routes::router(view.clone(), history.clone());
+    tokio::select! {
+        () = closed.cancelled() => {}
+        () = history::keep(&history, &view) => {}
+        () = server::accept(socket, router, &view) => {}
+    }
 }

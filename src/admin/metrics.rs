@@ -1,0 +1,154 @@
+//! `/metrics`, in Prometheus's text format 0.0.4, which every scraper and `promtool` read.
+
+use std::fmt::{Display, Write};
+
+use super::census::{Census, Link};
+use crate::{
+    copy::{Progress, State},
+    telemetry::{Histogram, Outcome, StationStats},
+};
+
+pub(super) fn render(census: &Census) -> String {
+    let mut text = Text::default();
+    relay(census, &mut text);
+    requests(census, &mut text);
+    links(census, &mut text);
+    copies(census, &mut text);
+    text.0
+}
+
+fn relay(census: &Census, text: &mut Text) {
+    let labels = [("name", census.name.as_str()), ("version", env!("CARGO_PKG_VERSION"))];
+    text.gauge("info", "The relay's name and version.").add(&labels, 1);
+    text.gauge("active", "1, or 0 on the standby of a failover pair.").add(&[], u8::from(census.is_active));
+    text.gauge("learned_stations", "Stations known by the automatic method.").add(&[], census.hub.learned.all().len());
+    text.gauge("stations_omitted", "Stations beyond the limit of these metrics.").add(&[], census.omitted);
+    let mut clients = text.gauge("clients", "Open TCP connections, or recent UDP senders.");
+    for listener in &census.parts.listeners {
+        let (address, settings) = (listener.address.to_string(), listener.settings());
+        let transport = settings.transport.to_string();
+        let labels = [("listener", &*address), ("protocol", settings.protocol.name()), ("transport", &transport)];
+        clients.add(&labels, listener.clients.len());
+    }
+}
+
+fn requests(census: &Census, text: &mut Text) {
+    let mut stations: Vec<(String, &StationStats)> =
+        census.stations.iter().map(|row| (row.id.to_string(), &*row.stats)).collect();
+
+    let mut names = text.gauge("station_info", "The name of a station that has one.");
+    for ((id, _), row) in stations.iter().zip(&census.stations) {
+        if let Some(name) = row.direct().and_then(|(settings, _)| settings.name.as_ref()) {
+            names.add(&[("station", id), ("name", name)], 1);
+        }
+    }
+    let mut failing = text.gauge("station_failing", "1 if its last request got no answer, or its link is down.");
+    for ((id, _), row) in stations.iter().zip(&census.stations) {
+        failing.add(&[("station", id)], u8::from(row.is_failing));
+    }
+
+    stations.push(("other".to_owned(), &census.hub.telemetry.other));
+    let mut counts = text.counter("requests_total", "Requests, by destination and by how they ended.");
+    for (id, stats) in &stations {
+        for outcome in Outcome::ALL {
+            counts.add(&[("station", id), ("outcome", outcome.label())], stats.count(outcome));
+        }
+    }
+    let mut queue = text.family("queue_seconds", "histogram", "Time from a request's arrival until it is sent.");
+    stations.iter().for_each(|(id, stats)| queue.add_histogram(id, &stats.queue_time));
+    let mut plc = text.family("plc_seconds", "histogram", "Time from sending a request until its reply.");
+    stations.iter().for_each(|(id, stats)| plc.add_histogram(id, &stats.plc_time));
+}
+
+fn links(census: &Census, text: &mut Text) {
+    let links: Vec<(String, Link)> =
+        census.stations.iter().filter_map(|row| Some((row.id.to_string(), *row.direct()?.1))).collect();
+    let mut states = text.gauge("link_state", "1 for the state that the link to a station is in.");
+    for (id, link) in &links {
+        for (state, name) in Link::STATES {
+            states.add(&[("station", id), ("state", name)], u8::from(link.state == state));
+        }
+    }
+    text.gauge("queue_depth", "Requests that are waiting to be sent.").each("station", &links, |link| link.queued);
+    let mut counter = |name, help, count: fn(&Link) -> u64| text.counter(name, help).each("station", &links, count);
+    counter("link_reconnects_total", "Connections opened after the first.", |link| link.reconnects);
+    counter("link_sent_total", "Requests sent to the station.", |link| link.sent);
+    counter("link_served_total", "Clients' requests that the sent ones were for.", |link| link.served);
+    let ratio = |link: &Link| if link.sent == 0 { 1.0 } else { link.served as f64 / link.sent as f64 };
+    text.gauge("merge_ratio", "Served over sent, since the link was made.").each("station", &links, ratio);
+}
+
+fn copies(census: &Census, text: &mut Text) {
+    let jobs: Vec<(String, Progress)> =
+        census.parts.copies.iter().map(|job| (job.settings.name.clone(), job.progress.lock().clone())).collect();
+    // Prometheus keeps the label `job` for itself.
+    let is_failing = |job: &Progress| u8::from(matches!(job.state, State::Failing(_)));
+    text.gauge("copy_failing", "1 if the copy job's last cycle failed.").each("copy", &jobs, is_failing);
+    let mut counter = |name, help, count: fn(&Progress) -> u64| text.counter(name, help).each("copy", &jobs, count);
+    counter("copy_cycles_total", "Cycles that the copy job has run.", |job| job.cycles);
+    counter("copy_writes_total", "Cycles that wrote the data.", |job| job.copies);
+    counter("copy_failures_total", "Cycles that failed.", |job| job.failures);
+    counter("copy_missed_total", "Cycles left out because an earlier one took too long.", |job| job.missed);
+}
+
+#[derive(Default)]
+struct Text(String);
+
+/// One metric, whose heading has been written.
+struct Family<'a> {
+    text: &'a mut String,
+    name: &'static str,
+}
+
+impl Text {
+    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> Family<'_> {
+        self.0 += &format!("# HELP melrelay_{name} {help}\n# TYPE melrelay_{name} {kind}\n");
+        Family { text: &mut self.0, name }
+    }
+
+    fn gauge(&mut self, name: &'static str, help: &str) -> Family<'_> {
+        self.family(name, "gauge", help)
+    }
+
+    fn counter(&mut self, name: &'static str, help: &str) -> Family<'_> {
+        self.family(name, "counter", help)
+    }
+}
+
+impl Family<'_> {
+    fn add(&mut self, labels: &[(&str, &str)], value: impl Display) {
+        self.line("", labels, value);
+    }
+
+    fn each<T, V: Display>(mut self, label: &str, items: &[(String, T)], value: impl Fn(&T) -> V) {
+        items.iter().for_each(|(name, item)| self.add(&[(label, name)], value(item)));
+    }
+
+    fn add_histogram(&mut self, station: &str, histogram: &Histogram) {
+        let bounds = Histogram::BOUNDS.iter().map(|&micros| (micros as f64 / 1e6).to_string());
+        let mut count = 0;
+        for (bound, bucket) in bounds.chain(["+Inf".to_owned()]).zip(histogram.buckets()) {
+            count += bucket;
+            self.line("_bucket", &[("station", station), ("le", &bound)], count);
+        }
+        self.line("_sum", &[("station", station)], histogram.sum().as_secs_f64());
+        self.line("_count", &[("station", station)], count);
+    }
+
+    fn line(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
+        self.text.extend(["melrelay_", self.name, suffix]);
+        for (index, (label, text)) in labels.iter().enumerate() {
+            self.text.extend([if index == 0 { "{" } else { "," }, label, "=\""]);
+            for character in text.chars() {
+                match character {
+                    '\\' | '"' => self.text.extend(['\\', character]),
+                    '\n' => self.text.push_str("\\n"),
+                    _ => self.text.push(character),
+                }
+            }
+            self.text.push('"');
+        }
+        // Writing to a string cannot fail.
+        let _ = writeln!(self.text, "{} {value}", if labels.is_empty() { "" } else { "}" });
+    }
+}

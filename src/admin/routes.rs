@@ -1,0 +1,86 @@
+//! What the admin port serves.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use axum::{
+    Router,
+    extract::State,
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+
+use super::{View, census::Census, history::History, metrics, status, workshop::Workshop};
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+/// The page's files: path, type and content.
+const FILES: [(&str, &str, &str); 7] = [
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/page/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
+    ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+    ("/page/main.js", SCRIPT, include_str!("page/main.js")),
+    ("/page/parts.js", SCRIPT, include_str!("page/parts.js")),
+    ("/page/picture.js", SCRIPT, include_str!("page/picture.js")),
+    ("/page/tables.js", SCRIPT, include_str!("page/tables.js")),
+];
+/// Names and error texts come from route files and from other relays. Trusted types make the
+/// browser refuse to read any text as markup.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+struct Shared {
+    view: View,
+    history: Arc<ArcSwap<History>>,
+    workshop: Workshop,
+}
+
+pub(super) fn router(view: View, history: Arc<ArcSwap<History>>) -> Router {
+    let files = FILES.into_iter().fold(Router::new(), |router, (path, kind, content)| {
+        router.route(path, get(async move || respond(kind, content)))
+    });
+    files
+        .route("/healthz", get(health))
+        .route("/metrics", get(metrics))
+        .route("/api/status", get(status))
+        .fallback((StatusCode::NOT_FOUND, "there is nothing here; try /, /api/status, /metrics or /healthz\n"))
+        .with_state(Arc::new(Shared { view, history, workshop: Workshop::new() }))
+}
+
+/// It runs on the relay's own runtime, so a relay that hangs does not answer. It says nothing of
+/// the PLCs: the other relay of a pair would reach them no better.
+async fn health(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str) {
+    match shared.view.tasks.is_broken() {
+        true => (StatusCode::SERVICE_UNAVAILABLE, "a task of the relay has panicked\n"),
+        false => (StatusCode::OK, "ok\n"),
+    }
+}
+
+async fn metrics(State(shared): State<Arc<Shared>>) -> Response {
+    shared.report("text/plain; version=0.0.4; charset=utf-8", metrics::render).await
+}
+
+async fn status(State(shared): State<Arc<Shared>>) -> Response {
+    let history = shared.history.clone();
+    shared.report("application/json", move |census| status::render(census, &history.load_full())).await
+}
+
+impl Shared {
+    async fn report(&self, kind: &'static str, render: impl FnOnce(&Census) -> String + Send + 'static) -> Response {
+        let view = self.view.clone();
+        match self.workshop.make(move || render(&Census::take(&view))).await {
+            Some(body) => respond(kind, body),
+            None => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+        }
+    }
+}
+
+fn respond(kind: &'static str, body: impl IntoResponse) -> Response {
+    let headers = [
+        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    (headers, body).into_response()
+}

@@ -1,0 +1,233 @@
+//! `/api/status`: all that the page shows. `docs/monitoring.md` describes each field.
+
+use std::{
+    cmp::Reverse,
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, SystemTime},
+};
+
+use serde_json::{Map, Value, json};
+
+use super::{
+    census::{Census, Link, Row, Way},
+    history::{self, History, Period, Totals},
+};
+use crate::{
+    copy::{Job, Range, State},
+    inbound::Listener,
+    outbound::Protocol,
+    routing::{Lesson, Route},
+    telemetry::{Incident, LinkState, Outcome},
+    translate::{codes, meaning::meaning},
+};
+
+/// The busiest are listed. Each listener's count includes them all.
+const MAX_CLIENTS: usize = 200;
+/// The most characters of an error's text, which another relay may have written.
+const MAX_TEXT: usize = 1000;
+
+pub(super) fn render(census: &Census, history: &History) -> String {
+    let status = json!({
+        "name": census.name,
+        "version": env!("CARGO_PKG_VERSION"),
+        "time": timestamp(SystemTime::now()),
+        "active": census.is_active,
+        "history_step_seconds": history::STEP.as_secs(),
+        "stations_omitted": census.omitted,
+    });
+    let lists: [(&str, Value); 8] = [
+        ("listeners", census.parts.listeners.iter().map(|each| listener(each)).collect()),
+        ("networks", networks(census)),
+        ("routes", routes(census)),
+        ("stations", census.stations.iter().map(|row| station(row, census, history)).collect()),
+        ("clients", clients(census)),
+        ("learned", learned(census)),
+        ("copies", census.parts.copies.iter().map(|job| copy(job)).collect()),
+        ("errors", errors(census)),
+    ];
+    with(status, lists).to_string()
+}
+
+/// Moves large values into an object, where `json!` would copy them.
+fn with(mut object: Value, fields: impl IntoIterator<Item = (&'static str, Value)>) -> Value {
+    if let Some(object) = object.as_object_mut() {
+        object.extend(fields.into_iter().map(|(name, value)| (name.to_owned(), value)));
+    }
+    object
+}
+
+fn listener(listener: &Listener) -> Value {
+    let settings = listener.settings();
+    json!({
+        "address": listener.address,
+        "protocol": settings.protocol.name(),
+        "transport": settings.transport.to_string(),
+        "tls": settings.tls.is_some(),
+        "local": settings.policy.local.map(|id| id.to_string()),
+        "clients": listener.clients.len(),
+    })
+}
+
+fn networks(Census { table, .. }: &Census) -> Value {
+    let mut numbers: Vec<u8> = table.networks.keys().copied().collect();
+    numbers.sort_unstable();
+    let own = |number: u8| table.own_station(number).map(|id| id.to_string());
+    numbers.into_iter().map(|number| json!({ "number": number, "station": own(number) })).collect()
+}
+
+fn routes(Census { table, .. }: &Census) -> Value {
+    let mut routes: Vec<_> = table.routes.iter().collect();
+    routes.sort_by_key(|(number, _)| **number);
+    let entry = |network: Value, route: &Route| json!({ "network": network, "via": route.via.to_string() });
+    let default = table.default_route.as_ref().map(|route| entry("default".into(), route));
+    routes.into_iter().map(|(&number, route)| entry(number.into(), route)).chain(default).collect()
+}
+
+fn station(row: &Row, census: &Census, history: &History) -> Value {
+    let recent = history.recent(row.id, Totals::of(&row.stats), census.taken);
+    let (settings, link) = row.direct().unzip();
+    let dialled = settings.map(|settings| &settings.link).filter(|link| link.protocol != Protocol::Sim);
+    let requests: Map<_, _> =
+        Outcome::ALL.iter().map(|&outcome| (outcome.label().to_owned(), row.stats.count(outcome).into())).collect();
+    let station = json!({
+        "id": row.id.to_string(),
+        "name": settings.and_then(|settings| settings.name.as_ref()),
+        "protocol": settings.map(|settings| settings.link.protocol.name()),
+        "address": dialled.map(|link| &link.address),
+        "via": if let Way::Via(hop, _) = row.way { Some(hop.to_string()) } else { None },
+        "health": if census.is_active { health(row, recent) } else { "idle" },
+        "link": link.map(|link| json!({
+            "state": Link::STATES.iter().find(|(state, _)| *state == link.state).map(|(_, name)| name),
+            "queued": link.queued,
+            "reconnects": link.reconnects,
+            "sent": link.sent,
+            "served": link.served,
+        })),
+        "rate": recent.map(|period| rounded(period.rate)),
+        "error_rate": recent.map(|period| rounded(period.error_rate)),
+        "queue_ms": recent.and_then(|period| period.queue).map(milliseconds),
+        "plc_ms": recent.and_then(|period| period.plc).map(milliseconds),
+    });
+    with(station, [("requests", requests.into()), ("history", charts(&history.steps(row.id)))])
+}
+
+fn health(row: &Row, recent: Option<Period>) -> &'static str {
+    let (rate, error_rate) = recent.map_or((0.0, 0.0), |period| (period.rate, period.error_rate));
+    let has_answered = match row.way {
+        Way::Direct(_, link) => link.sent > 0,
+        Way::Via(..) => row.stats.count(Outcome::Ok) + row.stats.count(Outcome::Refused) > 0,
+    };
+    match row.way.state() {
+        _ if row.is_failing => "failing",
+        _ if error_rate > 0.0 => "errors",
+        _ if rate > 0.0 => "ok",
+        LinkState::Connected if has_answered => "ok",
+        _ => "idle",
+    }
+}
+
+fn charts(steps: &[Option<Period>]) -> Value {
+    let chart = |value: fn(&Period) -> Option<f64>| steps.iter().map(|step| step.as_ref().and_then(value)).collect();
+    let latency = |period: &Period| Some(milliseconds(period.plc? + period.queue.unwrap_or_default()));
+    Value::from_iter::<[(_, Value); 3]>([
+        ("rate", chart(|period| Some(rounded(period.rate)))),
+        ("error_rate", chart(|period| Some(rounded(period.error_rate)))),
+        ("latency_ms", chart(latency)),
+    ])
+}
+
+fn clients(census: &Census) -> Value {
+    let mut clients = Vec::new();
+    for listener in &census.parts.listeners {
+        let protocol = listener.settings().protocol;
+        clients.extend(
+            listener.clients.iter().map(|client| {
+                (client.requests.load(Relaxed), client.address, client.since, listener.address, protocol)
+            }),
+        );
+    }
+    clients.sort_unstable_by_key(|&(requests, address, ..)| (Reverse(requests), address));
+    let entry = |(requests, address, since, listener, protocol): (_, _, _, _, crate::inbound::Protocol)| {
+        json!({
+            "address": address,
+            "listener": listener,
+            "protocol": protocol.name(),
+            "since": timestamp(since),
+            "requests": requests,
+        })
+    };
+    clients.into_iter().take(MAX_CLIENTS).map(entry).collect()
+}
+
+fn learned(census: &Census) -> Value {
+    let entry = |(station, lesson): (crate::StationId, Lesson)| {
+        let (address, via) = match lesson {
+            Lesson::At { address, .. } => (Some(address), None),
+            Lesson::Behind(via) => (None, Some(via.to_string())),
+        };
+        json!({ "station": station.to_string(), "address": address, "via": via })
+    };
+    census.hub.learned.all().into_iter().map(entry).collect()
+}
+
+fn copy(job: &Job) -> Value {
+    let (settings, progress) = (&job.settings, job.progress.lock().clone());
+    let (state, error) = match &progress.state {
+        State::Starting => ("starting", None),
+        State::Running => ("running", None),
+        State::Failing(why) => ("failing", Some(shortened(why))),
+        State::Paused => ("paused", None),
+    };
+    let range = |range: &Range| format!("{}:{}", range.station, range.span);
+    json!({
+        "name": settings.name,
+        "from": range(&settings.from),
+        "to": range(&settings.to),
+        "every_ms": milliseconds(settings.every),
+        "state": state,
+        "error": error,
+        "cycles": progress.cycles,
+        "writes": progress.copies,
+        "failures": progress.failures,
+        "missed": progress.missed,
+        "last_write": progress.last_copy.map(timestamp),
+    })
+}
+
+fn errors(census: &Census) -> Value {
+    let entries = census.hub.telemetry.incidents.latest().into_iter().map(|entry| {
+        let Incident { station, hop, code, text } = entry.incident;
+        let (hop, relay) = hop.unzip();
+        let meaning = code.and_then(|(code, dialect)| meaning(code, dialect));
+        json!({
+            "time": timestamp(entry.last),
+            "count": entry.count,
+            "station": station.map(|id| id.to_string()),
+            "hop": hop,
+            "relay": relay.as_deref().map(shortened),
+            "code": code.map(|(code, dialect)| codes::describe(code, dialect)),
+            "meaning": meaning.map(|meaning| meaning.means),
+            "advice": meaning.map(|meaning| meaning.advice),
+            "text": shortened(&text),
+        })
+    });
+    entries.collect()
+}
+
+fn shortened(text: &str) -> String {
+    text.chars().take(MAX_TEXT).collect()
+}
+
+fn timestamp(time: SystemTime) -> String {
+    // The formatter panics on a clock that is set before 1970.
+    humantime::format_rfc3339_seconds(time.max(SystemTime::UNIX_EPOCH)).to_string()
+}
+
+fn milliseconds(time: Duration) -> f64 {
+    rounded(time.as_secs_f64() * 1000.0)
+}
+
+/// More digits would be noise, and most of the response.
+fn rounded(value: f64) -> f64 {
+    (value * 1000.0).round() / 1000.0
+}
