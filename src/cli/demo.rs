@@ -2,10 +2,15 @@
 
 use std::{
     io::{self, Write},
-    net::{Ipv4Addr, SocketAddr},
+    net::{Ipv4Addr, SocketAddr, TcpListener},
+    time::Duration,
 };
 
-use tokio::{net::TcpSocket, time::Instant};
+use tokio::{
+    net::TcpSocket,
+    task::JoinSet,
+    time::{Instant, sleep},
+};
 
 use super::{Exit, block_on, signals::Signals};
 use crate::{Client, ClientError, Relay, RouteFile, StationId};
@@ -34,14 +39,15 @@ const AREAS: [(&str, &str); 7] = [
 const PRESS: StationId = StationId::raw(7, 5);
 /// A PLC that is switched off, and its relay's number.
 const DEAD: StationId = StationId::raw(4, 9);
-/// The ports that the first relay takes if they are free.
-const PORTS: [u16; 2] = [5010, 5020];
+/// The ports that the first relay takes if they are free: MC, MODBUS and the status page.
+const PORTS: [u16; 3] = [5010, 5020, 5080];
 
 struct Plant {
     /// The first is the one that clients talk to.
     relays: Vec<Relay>,
     mc: SocketAddr,
     modbus: SocketAddr,
+    page: SocketAddr,
     /// Holds the dead PLC's port, so that nothing else answers there.
     _dead: TcpSocket,
 }
@@ -49,9 +55,10 @@ struct Plant {
 pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
     block_on(1, async {
         let mut signals = Signals::listen()?;
-        let plant = Plant::start(if arguments.once { [0; 2] } else { PORTS }).await?;
+        let plant = Plant::start(if arguments.once { [0; 3] } else { PORTS.map(if_free) }).await?;
         tour(&plant).await?;
         if !arguments.once {
+            let _polling = plant.keep_busy();
             invite(&plant)?;
             signals.next().await;
         }
@@ -62,31 +69,52 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
     })
 }
 
+/// Port 0 stands for any that is free.
+fn if_free(port: u16) -> u16 {
+    TcpListener::bind((Ipv4Addr::LOCALHOST, port)).map_or(0, |_| port)
+}
+
 impl Plant {
     /// Starts the far end first, since each relay needs the next one's port.
-    async fn start(ports: [u16; 2]) -> Result<Self, Exit> {
+    async fn start(ports: [u16; 3]) -> Result<Self, Exit> {
         let dead = TcpSocket::new_v4()?;
         dead.bind((Ipv4Addr::LOCALHOST, 0).into())?;
         let mut relays: Vec<Relay> = Vec::new();
         for number in (1..=PRESS.network).rev() {
             let next = relays.first().and_then(|relay| relay.addresses().first().copied());
-            let start = async |ports: [u16; 2]| -> Result<Relay, Exit> {
+            let start = async |ports: [u16; 3]| -> Result<Relay, Exit> {
                 Ok(Relay::start(&RouteFile::parse(&route_file(number, next, dead.local_addr()?, ports))?).await?)
             };
             let relay = match start(ports).await {
                 Ok(relay) => relay,
-                Err(_) => start([0; 2]).await?,
+                Err(_) => start([0; 3]).await?,
             };
             relays.insert(0, relay);
         }
-        match relays.first().map(Relay::addresses).as_deref() {
-            Some(&[mc, modbus]) => Ok(Self { relays, mc, modbus, _dead: dead }),
+        match (relays.first().map(Relay::addresses).as_deref(), relays.first().and_then(Relay::admin_address)) {
+            (Some(&[mc, modbus]), Some(page)) => Ok(Self { relays, mc, modbus, page, _dead: dead }),
             _ => Err(Exit::failure("the first relay has no listeners")),
         }
     }
+
+    /// Plays a SCADA and a panel, so that the status page has something to show. They only read, and
+    /// stop when the set is dropped.
+    fn keep_busy(&self) -> JoinSet<()> {
+        let (scada, panel) = (Client::builder(self.mc).build(), Client::builder(self.modbus).modbus(1).build());
+        let plcs = (1..=PRESS.network).map(|network| StationId::raw(network, PRESS.station));
+        let polls = plcs.map(|plc| (scada.station(plc), 1000 / u64::from(plc.network)));
+        let poll = async |(client, mean_ms): (Client, u64)| {
+            loop {
+                // The page shows what became of it.
+                let _ = client.read("D100", 10).await;
+                sleep(Duration::from_millis(fastrand::u64(..2 * mean_ms))).await;
+            }
+        };
+        polls.chain([(scada.station(DEAD), 1000), (panel, 250)]).map(poll).collect()
+    }
 }
 
-fn route_file(number: u8, next: Option<SocketAddr>, dead: SocketAddr, [mc, modbus]: [u16; 2]) -> String {
+fn route_file(number: u8, next: Option<SocketAddr>, dead: SocketAddr, [mc, modbus, page]: [u16; 3]) -> String {
     let area = |number: u8| AREAS.get(usize::from(number) - 1).copied().unwrap_or_default();
     let (name, plc) = area(number);
     let mut file = format!("name = '{name}'\n");
@@ -94,7 +122,9 @@ fn route_file(number: u8, next: Option<SocketAddr>, dead: SocketAddr, [mc, modbu
         1 => format!(
             "[[listen]]\nprotocol = 'mc'\nbind = '127.0.0.1:{mc}'\nlocal = '1/5'\n\
              [[listen]]\nprotocol = 'modbus'\nbind = '127.0.0.1:{modbus}'\nlocal = '1/5'\nwritable = ['holding:0-999']\n\
-             units = {{ 1 = '1/5', 2 = '2/5', 3 = '3/5', 4 = '4/5', 5 = '5/5', 6 = '6/5', 7 = '7/5' }}\n"
+             units = {{ 1 = '1/5', 2 = '2/5', 3 = '3/5', 4 = '4/5', 5 = '5/5', 6 = '6/5', 7 = '7/5' }}\n\
+             [admin]\nbind = '127.0.0.1:{page}'\n\
+             [[copy]]\nname = 'press to boiler'\nfrom = '{PRESS}:D9000'\nto = '1/5:D9000'\ncount = 10\nevery = '1s'\n"
         ),
         _ => format!(
             "[[listen]]\nprotocol = 'relay'\nbind = '127.0.0.1:0'\n[[network]]\nnumber = {}\nstation = 2\n",
@@ -184,10 +214,15 @@ fn listed(values: &[u16]) -> String {
     values.iter().map(u16::to_string).collect::<Vec<_>>().join(" ")
 }
 
-fn invite(Plant { mc, modbus, .. }: &Plant) -> io::Result<()> {
+fn invite(Plant { mc, modbus, page, .. }: &Plant) -> io::Result<()> {
     writeln!(
         io::stdout(),
-        "\nThe plant keeps running. Point your own client at it:\n\n  \
+        "\nThe plant keeps running, with two clients that poll it and a job that copies\n\
+         D9000-D9009 from {PRESS} to 1/5. Watch it on the status page:\n\n  \
+         http://{page}/\n\n\
+         Read the press from another terminal:\n\n  \
+         melrelay read {mc} D100 2 --station {PRESS}\n\n\
+         Or point your own client at it:\n\n  \
          MC or SLMP   {mc}   TCP; 1E, 3E or 4E; binary or ASCII; network 1-7, station (PC No.) 5\n  \
          MODBUS/TCP   {modbus}   unit id 1-7; holding register n is Dn\n\n\
          Ctrl-C stops it."
