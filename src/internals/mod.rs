@@ -1,6 +1,7 @@
 //! Entry points for this package's own program, benchmarks and fuzz targets. They are not part of
 //! the library's interface, and any release may change them.
 
+pub mod bench;
 pub mod fuzz;
 
 pub use crate::cli::main;
