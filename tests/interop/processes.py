@@ -52,7 +52,8 @@ class Process:
             time.sleep(0.01)
 
     def port(self, protocol: str, transport: str = "tcp") -> int:
-        found = re.search(rf"listening for {protocol} clients on \S+:(\d+) \({transport}\)", self.log.read_text(), re.IGNORECASE)
+        line = rf"listening for {protocol} clients on \S+:(\d+) \({transport}\)"
+        found = re.search(line, self.log.read_text(), re.IGNORECASE)
         assert found, self.log.read_text()
         return int(found[1])
 

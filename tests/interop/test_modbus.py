@@ -154,6 +154,12 @@ def test_functions_20_and_21_reach_file_registers(bench: Bench) -> None:
     assert [record.record_data.hex() for record in read] == ["5678def0", "9abc"]
 
 
+def test_a_device_that_an_fx5_lacks_is_an_illegal_address(bench: Bench) -> None:
+    client, _ = modbus_to_plc(bench, "fx5", modbus_map=None)
+    edge_relay = 43008
+    assert refusal(client.read, "coil", edge_relay, 1) == 0x02
+
+
 def test_function_22_gives_the_standards_example(bench: Bench) -> None:
     client, plc = modbus_to_plc(bench, "fx5")
     plc.set("D", 1004, [0x12])
