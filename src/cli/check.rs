@@ -54,6 +54,6 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
     Ok(())
 }
 
-fn counted(count: usize, noun: &str) -> String {
+pub(super) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

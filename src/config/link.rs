@@ -276,7 +276,10 @@ pub(super) fn gate(section: &Section<'_>, default: Class, io: IoRadix, names_add
         }
         range => Ok(range),
     });
-    Gate { access: section.choice("access", &ACCESS).unwrap_or(default), writable: ranges.map(Writable::new) }
+    Gate {
+        access: section.choice("access", &ACCESS).unwrap_or(default),
+        writable: ranges.map(|ranges| Writable::new(ranges, io)),
+    }
 }
 
 pub(super) fn address(section: &Section<'_>, key: &str) -> Option<String> {

@@ -17,7 +17,7 @@ use crate::{
     net::Transport,
     protocol::{
         buffer::MAX_RAW_WORDS,
-        device::Device,
+        device::{Device, Kind},
         field::Radix,
         op::{Class, Span},
         station::StationId,
@@ -100,7 +100,7 @@ pub(super) fn read(section: &Section<'_>, places: &mut Places) -> Option<ListenS
         section.require("local", "\"1/1\", the station that messages are written to");
     }
     for key in ["xy_radix", "zr_radix"] {
-        only_for(key, protocol == Protocol::Mc, "an `mc` listener", "remove it");
+        only_for(key, matches!(protocol, Protocol::Mc | Protocol::Relay), "`mc` and `relay` listeners", "remove it");
     }
     let transparent = section.flag("transparent").unwrap_or(false);
     if transparent {
@@ -165,6 +165,9 @@ fn policy(section: &Section<'_>, protocol: Option<Protocol>, places: &mut Places
             }
             _ => Err(format!("{text:?} is not a range of word devices")),
         });
+    if gate.guards(&[Kind::X, Kind::Y]) && !section.has("xy_radix") {
+        places.unstated_radixes.push(section.place_of("writable"));
+    }
     let room = 2 * fixed_buffer.map_or(MAX_RAW_WORDS, |range| range.count) as usize;
     Policy {
         local,

@@ -54,6 +54,8 @@ pub struct RouteFile {
 pub(crate) struct Places {
     pub listeners: Vec<Place>,
     pub admin: Option<Place>,
+    /// Each listener's `writable` that names X or Y and does not say in which radix.
+    pub unstated_radixes: Vec<Place>,
     /// Each station that a listener or a copy job names.
     pub destinations: Vec<(StationId, Place)>,
     pub stations: HashMap<StationId, Place>,

@@ -84,7 +84,7 @@ impl Report {
         let hint = match error.message() {
             _ if code.contains(char::REPLACEMENT_CHARACTER) => "save the file as UTF-8",
             _ if code.contains(['“', '”', '‘', '’', '„']) => "use plain quotes (\"), not curly ones",
-            _ if code.contains(|c| ('\u{FF01}'..='\u{FF5E}').contains(&c)) => {
+            _ if code.contains(super::text::is_full_width) => {
                 "the line has full-width characters: type them as plain ones"
             }
             _ if code.contains('\\') => "put a Windows path in single quotes: 'C:\\plant\\ca.pem'",

@@ -1,7 +1,7 @@
 //! The checks that look at several entries of one file.
 
 use std::{
-    net::{Ipv4Addr, SocketAddr, UdpSocket},
+    net::{Ipv4Addr, SocketAddr},
     sync::Arc,
 };
 
@@ -13,6 +13,7 @@ use crate::{
     outbound::{LinkSettings, Protocol, StationSettings},
     protocol::{
         Dialect,
+        device::IoRadix,
         field::{Code, Radix},
         op::Class,
         station::StationId,
@@ -155,8 +156,10 @@ pub(super) fn socket_address(address: &str) -> Option<SocketAddr> {
 }
 
 fn self_references(file: &RouteFile, report: &mut Report) {
-    let is_this_machine =
-        |address: SocketAddr| address.ip().is_loopback() || UdpSocket::bind((address.ip(), 0)).is_ok();
+    let is_this_machine = |address: SocketAddr| {
+        address.ip().is_loopback()
+            || if_addrs::get_if_addrs().is_ok_and(|all| all.iter().any(|own| own.ip() == address.ip()))
+    };
     for (id, StationSettings { link, .. }, place) in stations(file) {
         for address in [Some(&link.address), link.standby.as_ref()]
             .into_iter()
@@ -218,6 +221,12 @@ fn hazards(file: &RouteFile, report: &mut Report) {
     let table = &file.table;
     let all = || table.stations.values().chain(table.networks.values().map(|network| &network.link));
     let has_password = all().any(|settings| settings.link.password.is_some());
+    if all().any(|settings| settings.target.cpu.is_some_and(|cpu| cpu.io == IoRadix::Octal)) {
+        for &place in &file.places.unstated_radixes {
+            let what = "`writable` names X or Y, and this relay has an FX, which numbers them in octal where others use hexadecimal";
+            report.error(place, what, "say which is meant with xy_radix = \"octal\" or \"hex\" on the listener, or move `writable` to the station");
+        }
+    }
     let has_own_radix = all().any(|settings| {
         settings.target.dialect == Dialect::Mc(Code::Ascii) && settings.target.radix != Radix::default()
     });

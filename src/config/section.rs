@@ -14,7 +14,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{Place, Report};
+use super::{Place, Report, text::is_full_width};
 use crate::protocol::station::StationId;
 
 const TOP: &str = "the top level";
@@ -137,6 +137,8 @@ impl<'a> Section<'a> {
                 self.context.report().error(value.span().start, what, "save the file as UTF-8");
                 return None;
             }
+            Some(text) if text.contains(is_full_width) => parse(text)
+                .map_err(|why| format!("{why}; it has full-width characters, which must be typed in half-width")),
             Some(text) => parse(text),
             None => Err(format!("`{key}` must be text in quotes")),
         };
@@ -195,7 +197,10 @@ impl<'a> Section<'a> {
         let number = integer.and_then(|integer| i64::from_str_radix(integer.as_str(), integer.radix()).ok());
         let number = number.and_then(|number| T::try_from(number).ok()).filter(|number| range.contains(number));
         if number.is_none() {
-            let hint = format!("write it without quotes, such as {key} = {}", range.start());
+            let quoted = self.get(key).and_then(|value| value.get_ref().as_str()?.trim().parse::<u32>().ok());
+            let hint = quoted.map_or("write one number, without quotes".to_owned(), |number| {
+                format!("write it without quotes: {key} = {number}")
+            });
             let what = format!("`{key}` must be a whole number from {} to {}", range.start(), range.end());
             self.error_at(key, what, if integer.is_some() { "choose a number in that range".to_owned() } else { hint });
         }

@@ -41,6 +41,11 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
     char::decode_utf16(units).map(|found| found.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
 }
 
+/// What a Japanese input method types for an ASCII character.
+pub(super) fn is_full_width(character: char) -> bool {
+    matches!(character, '\u{FF01}'..='\u{FF5E}')
+}
+
 /// Mends what cannot be seen: old line ends, and the spaces of word processors and Japanese input
 /// methods. Text in quotes stays as it is.
 pub(super) fn tidy(text: &str) -> String {

@@ -162,6 +162,13 @@ pub(crate) enum IoRadix {
     Octal,
 }
 
+impl IoRadix {
+    /// Shows anything that names devices. Their alternate form, `{:#}`, has X and Y in octal.
+    pub fn show(self, devices: impl fmt::Display) -> String {
+        if self == Self::Octal { format!("{devices:#}") } else { devices.to_string() }
+    }
+}
+
 /// One device, such as D100. The number is the plain index, whatever the radix of the name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Device {
@@ -230,7 +237,7 @@ impl Device {
 
 impl fmt::Display for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name(IoRadix::Hex))
+        f.write_str(&self.name(if f.alternate() { IoRadix::Octal } else { IoRadix::Hex }))
     }
 }
 

@@ -76,11 +76,12 @@ impl Span {
 
 impl fmt::Display for Span {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.head.fmt(f)?;
         match u32::try_from(self.numbers().end.saturating_sub(1)) {
             Ok(last) if last > self.head.number => {
-                write!(f, "{}-{}", self.head, Device::new(self.head.kind, last))
+                f.write_str("-").and_then(|()| Device::new(self.head.kind, last).fmt(f))
             }
-            _ => self.head.fmt(f),
+            _ => Ok(()),
         }
     }
 }
@@ -154,7 +155,8 @@ impl Access {
 impl fmt::Display for Access {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (index, span) in self.spans.iter().enumerate() {
-            write!(f, "{}{span}", if index == 0 { "" } else { " " })?;
+            f.write_str(if index == 0 { "" } else { " " })?;
+            span.fmt(f)?;
         }
         Ok(())
     }
@@ -233,12 +235,12 @@ impl fmt::Display for Op {
         /// Keeps a log line short.
         const VALUES_SHOWN: usize = 16;
         let write = |f: &mut fmt::Formatter<'_>, access: &Access, values: &[u16]| {
-            write!(f, "write {access} =")?;
+            f.write_str("write ").and_then(|()| access.fmt(f)).and_then(|()| f.write_str(" ="))?;
             values.iter().take(VALUES_SHOWN).try_for_each(|value| write!(f, " {value}"))?;
             f.write_str(if values.len() > VALUES_SHOWN { " ..." } else { "" })
         };
         match self {
-            Self::Read(access) => write!(f, "read {access}"),
+            Self::Read(access) => f.write_str("read ").and_then(|()| access.fmt(f)),
             Self::Write(access, values) => write(f, access, values),
             Self::Mask { word, and, or } => write!(f, "mask {word} with AND {and:04X} OR {or:04X}"),
             Self::WriteRead { write: access, values, read } => {

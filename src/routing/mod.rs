@@ -119,7 +119,7 @@ impl<L> Table<L> {
         };
         if !(id.is_ordinary() || (id.is_control() || id.is_group()) && NETWORKS.contains(&id.network)) {
             return Err(Cause::BadStation.because(format!(
-                "network {}, station {} is not valid: networks are 1-239 and stations 1-120, and station 255 goes with network 0",
+                "network {}, station {} is not valid: networks are 1-239 and stations 1-120, and the connected station is network 0, station 255",
                 named.network, named.station
             )));
         }

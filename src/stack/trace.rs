@@ -17,9 +17,10 @@ use crate::{
     outbound::Answer,
     protocol::{
         Command, Payload,
+        device::{IoRadix, Kind},
         failure::{Failure, Raiser},
         link::{Response, Stop},
-        op::Class,
+        op::{Class, Op},
         station::StationId,
     },
     telemetry::{Incident, Outcome, StationStats},
@@ -85,6 +86,8 @@ impl<F: Future<Output = Answer>> Future for Traced<F> {
 struct Record {
     payload: Payload,
     class: Class,
+    /// How the station numbers X and Y, as far as this relay knows.
+    io: IoRadix,
     station: Option<StationId>,
     client: SocketAddr,
     /// The relay that it came through. Only this address is known for certain.
@@ -99,6 +102,17 @@ struct Record {
     stats: Arc<StationStats>,
 }
 
+/// It is looked up only for the requests that need it.
+fn io_radix(request: &Parts) -> IoRadix {
+    let (Ok(Op::Read(access) | Op::Write(access, _)), plant) = (&request.command.op, &request.plant) else {
+        return IoRadix::Hex;
+    };
+    let station =
+        request.station().filter(|_| access.spans.iter().any(|span| matches!(span.head.kind, Kind::X | Kind::Y)));
+    let cpu = station.and_then(|id| plant.table.next_hop(id, &plant.hub.learned).ok()?.link.target.cpu);
+    cpu.map(|cpu| cpu.io).or(request.policy.radix.map(|radix| radix.io)).unwrap_or_default()
+}
+
 impl Record {
     fn of(request: &Parts) -> Self {
         let plant = &request.plant;
@@ -110,6 +124,7 @@ impl Record {
         Self {
             payload: request.command.payload.clone(),
             class: request.command.class,
+            io: io_radix(request),
             station: request.station(),
             client: request.origin().address,
             via: request.relayed.map(|_| request.client.address),
@@ -145,7 +160,7 @@ impl Record {
         if outcome == Outcome::Ok && !(has_changed || is_audited || is_shown) {
             return;
         }
-        let (command, client) = (Command::from(self.payload.clone()), self.client);
+        let (command, client) = (self.io.show(Command::from(self.payload.clone())), self.client);
         let station = self.station.map(tracing::field::display);
         let incident = self.incident(answer, &command);
         let (result, detail) = (outcome.label(), incident.as_ref().map(|incident| incident.text.as_str()));
@@ -165,17 +180,17 @@ impl Record {
         // A station that is out of reach is logged when that begins, and not for each request.
         if if outcome.is_failing() == Some(true) && self.station.is_some() { has_changed } else { is_news } {
             let code = incident.code.map(|(code, dialect)| codes::describe(code, dialect));
-            tracing::warn!(%client, station, request = command.to_string(), code, "{}", incident.text);
+            tracing::warn!(%client, station, request = command, code, "{}", incident.text);
         }
     }
 
-    fn incident(&self, answer: &Answer, command: &Command) -> Option<Incident> {
+    fn incident(&self, answer: &Answer, command: &str) -> Option<Incident> {
         let dialect = self.payload.dialect;
         let (hop, code, text) = match answer {
             Ok(response) if response.is_success() => return None,
             Ok(Response { reply, original, .. }) => {
                 let original = original.as_deref().map_or_else(|| codes::describe(reply.code, dialect), str::to_owned);
-                let verb = if command.class == Class::Read { command.to_string() } else { "the request".to_owned() };
+                let verb = if self.class == Class::Read { command } else { "the request" };
                 (None, reply.code, format!("the station refused {verb} with {original}"))
             }
             Err(failure) => {

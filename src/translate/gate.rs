@@ -15,19 +15,24 @@ pub(crate) struct Gate {
     pub writable: Option<Writable>,
 }
 
-/// The only devices that may be written: sorted, and with no two ranges that touch.
+/// The only devices that may be written.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Writable(Arc<[(Kind, Range<u64>)]>);
+pub(crate) struct Writable {
+    /// Sorted, and with no two that touch.
+    ranges: Arc<[(Kind, Range<u64>)]>,
+    /// How the route file names X and Y here.
+    io: IoRadix,
+}
 
 impl Writable {
-    pub fn new(mut ranges: Vec<(Kind, Range<u64>)>) -> Self {
+    pub fn new(mut ranges: Vec<(Kind, Range<u64>)>, io: IoRadix) -> Self {
         ranges.sort_by_key(|(kind, range)| (*kind, range.start));
         ranges.dedup_by(|(next_kind, next), (kind, range)| {
             let touch = kind == next_kind && next.start <= range.end;
             range.end = if touch { range.end.max(next.end) } else { range.end };
             touch
         });
-        Self(ranges.into())
+        Self { ranges: ranges.into(), io }
     }
 
     /// Reads `D100-D199`, `holding:100-199` or a single device.
@@ -49,7 +54,7 @@ impl Writable {
 
     fn holds(&self, span: Span) -> bool {
         let wanted = span.numbers();
-        self.0
+        self.ranges
             .iter()
             .any(|(kind, range)| *kind == span.head.kind && range.start <= wanted.start && wanted.end <= range.end)
     }
@@ -61,10 +66,12 @@ impl Gate {
     /// Whether it guards devices whose ASCII numbers can be read in two ways. Then the reading that
     /// it has judged must go with the request, or the station might take it for another.
     pub fn depends_on_radix(&self) -> bool {
-        self.writable
-            .iter()
-            .flat_map(|writable| &*writable.0)
-            .any(|(kind, _)| matches!(kind, Kind::X | Kind::Y | Kind::Zr))
+        self.guards(&[Kind::X, Kind::Y, Kind::Zr])
+    }
+
+    /// Whether `writable` names any of these.
+    pub fn guards(&self, kinds: &[Kind]) -> bool {
+        self.writable.iter().flat_map(|writable| &*writable.ranges).any(|(kind, _)| kinds.contains(kind))
     }
 
     pub fn check(&self, command: &Command) -> Result<(), Failure> {
@@ -88,7 +95,9 @@ impl Gate {
             Cause::Denied.because("`writable` is set, and the relay cannot tell which devices this would change")
         })?;
         match written.iter().find(|&&span| !writable.holds(span)) {
-            Some(span) => Err(Cause::Denied.because(format!("{span} is not all within `writable`"))),
+            Some(span) => {
+                Err(Cause::Denied.because(format!("{} is not all within `writable`", writable.io.show(span))))
+            }
             None => Ok(()),
         }
     }
