@@ -6,7 +6,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 
 use crate::outbound::Answer;
 
@@ -33,6 +33,9 @@ impl<T: Unpin> Future for Running<T> {
 }
 
 pub(super) struct Replies<T> {
+    /// Most clients have one request at a time. It is kept apart, since the set costs an
+    /// allocation and a wake-up for each.
+    only: Option<Running<T>>,
     running: FuturesUnordered<Running<T>>,
     /// The replies without an id, in request order; `None` for one that is still running.
     in_order: VecDeque<Option<(T, Answer, Slot)>>,
@@ -44,7 +47,14 @@ pub(super) struct Replies<T> {
 
 impl<T: Unpin> Replies<T> {
     pub fn new() -> Self {
-        Self { running: FuturesUnordered::new(), in_order: VecDeque::new(), first_place: 0, requests: 0, bytes: 0 }
+        Self {
+            only: None,
+            running: FuturesUnordered::new(),
+            in_order: VecDeque::new(),
+            first_place: 0,
+            requests: 0,
+            bytes: 0,
+        }
     }
 
     /// The requests whose replies have not been taken.
@@ -63,7 +73,22 @@ impl<T: Unpin> Replies<T> {
         });
         self.requests += 1;
         self.bytes += bytes;
-        self.running.push(Running { answer, ticket: Some(ticket), slot: Slot { bytes, place } });
+        let running = Running { answer, ticket: Some(ticket), slot: Slot { bytes, place } };
+        match self.only.is_none() && self.running.is_empty() {
+            true => self.only = Some(running),
+            false => self.running.push(running),
+        }
+    }
+
+    fn next_done(&mut self, cx: &mut Context<'_>) -> Option<(T, Answer, Slot)> {
+        if let Some(Poll::Ready(done)) = self.only.as_mut().map(|only| only.poll_unpin(cx)) {
+            self.only = None;
+            return done;
+        }
+        match (!self.running.is_empty()).then(|| self.running.poll_next_unpin(cx))? {
+            Poll::Ready(done) => done?,
+            Poll::Pending => None,
+        }
     }
 
     /// The next reply that may be sent, if there is one. If not, the task is woken when there is.
@@ -73,10 +98,7 @@ impl<T: Unpin> Replies<T> {
                 self.first_place = self.first_place.wrapping_add(1);
                 break done;
             }
-            if self.running.is_empty() {
-                return None;
-            }
-            let Poll::Ready(Some(Some(done))) = self.running.poll_next_unpin(cx) else { return None };
+            let done = self.next_done(cx)?;
             match done.2.place.and_then(|place| self.in_order.get_mut(place.wrapping_sub(self.first_place))) {
                 Some(waiting) => *waiting = Some(done),
                 None => break done,
