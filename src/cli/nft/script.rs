@@ -1,0 +1,197 @@
+//! The shell script that applies a [`Diversion`].
+//!
+//! It names no interface, so one script serves a bridge and a router, and can run before the
+//! network is up. It keeps to what nft 1.0.6 and Linux 6.1 have, which rules out `meta broute`.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::diversion::{Diversion, Listener};
+
+/// The packet mark, the routing table and the priority of the rule that joins them.
+const MARK: u32 = 5010;
+
+/// Declaring a table first makes it no error to delete it.
+const DELETE_TABLES: &str = "\
+table bridge melrelay
+delete table bridge melrelay
+table ip melrelay
+delete table ip melrelay";
+
+pub(super) struct Script<'a> {
+    pub diversion: &'a Diversion,
+    pub fails_open: bool,
+}
+
+pub(super) fn removal() -> String {
+    format!(
+        "\
+#!/bin/sh
+# Takes away what `melrelay nft` set up. Clients then reach the PLCs directly.
+set -e
+
+nft -f - <<'END'
+{DELETE_TABLES}
+END
+while ip rule delete priority {MARK} table {MARK} 2>/dev/null; do :; done
+ip route flush table {MARK} 2>/dev/null || true
+"
+    )
+}
+
+impl Display for Script<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        // The quotes around END keep the shell from reading anything into a station's name.
+        write!(
+            f,
+            "\
+#!/bin/sh
+# Made by `melrelay nft`. Run it as root; running it again replaces the rules in one step.
+set -e
+
+# Marked packets stay on this machine. systemd-networkd leaves what is called the kernel's alone.
+ip route replace local 0.0.0.0/0 dev lo table {MARK} protocol kernel
+ip rule list priority {MARK} | grep -q 'lookup {MARK}' ||
+    ip rule add priority {MARK} fwmark {MARK} table {MARK} protocol kernel
+
+# With br_netfilter at work, a bridged packet loses its socket on the way to the relay.
+setting=/proc/sys/net/bridge/bridge-nf-call-iptables
+if grep -qs 1 $setting; then
+    echo 0 >$setting
+    echo 'melrelay: turned off net.bridge.bridge-nf-call-iptables' >&2
+fi
+
+nft -f - <<'END'
+{DELETE_TABLES}
+
+"
+        )?;
+        self.bridge_table(f)?;
+        self.ip_table(f)?;
+        writeln!(f, "END")
+    }
+}
+
+impl Script<'_> {
+    /// Writes an element for each address, followed by what `verdict` makes of the verdict for it.
+    fn elements(&self, f: &mut Formatter<'_>, verdict: fn(&str) -> String) -> fmt::Result {
+        let Diversion { tcp, udp, .. } = self.diversion;
+        let tcp = tcp.iter().map(|(address, taken)| (address, "tcp", format!("goto {}", taken.protocol), &taken.label));
+        let udp = udp.iter().map(|(address, label)| (address, "udp", "drop".to_owned(), label));
+        writeln!(f, "        elements = {{")?;
+        for (address, transport, then, label) in tcp.chain(udp) {
+            // A name has no line break, so it cannot leave its comment.
+            writeln!(
+                f,
+                "            {} . {transport} . {}{}, # {label}",
+                address.ip(),
+                address.port(),
+                verdict(&then)
+            )?;
+        }
+        writeln!(f, "        }}")
+    }
+
+    fn bridge_table(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str(
+            "\
+# Lifts the stations' traffic off any bridge, up to the next table. On a router it does nothing.
+table bridge melrelay {
+    set stations {
+        type ipv4_addr . inet_proto . inet_service
+",
+        )?;
+        self.elements(f, |_| String::new())?;
+        f.write_str(
+            "    }
+
+    # Whatever its own MAC address is, a bridge passes a broadcast frame up...
+    chain prerouting {
+        type filter hook prerouting priority dstnat
+        meta protocol ip ip daddr . meta l4proto . th dport @stations meta pkttype set host \
+             ether daddr set ff:ff:ff:ff:ff:ff
+    }
+
+    # ...and the copies for its other ports end here.
+    chain forward {
+        type filter hook forward priority filter
+        meta protocol ip ip daddr . meta l4proto . th dport @stations drop
+    }
+}
+
+",
+        )
+    }
+
+    fn ip_table(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str(
+            "\
+table ip melrelay {
+    map stations {
+        type ipv4_addr . inet_proto . inet_service : verdict
+",
+        )?;
+        self.elements(f, |verdict| format!(" : {verdict}"))?;
+        f.write_str(
+            "    }
+
+    # The relay's own connections pass here only if the station is on this machine.
+    chain prerouting {
+        type filter hook prerouting priority mangle
+        iif != lo ip daddr . meta l4proto . th dport vmap @stations
+    }
+",
+        )?;
+        for (protocol, listeners) in &self.diversion.listeners {
+            listener_chain(f, protocol, listeners)?;
+        }
+        let stopped = if self.fails_open {
+            "\
+        # Fail open: what was lifted off a bridge is sent on, and the rest is routed as ever.
+        ether daddr ff:ff:ff:ff:ff:ff dup to ip daddr drop
+        accept"
+        } else {
+            "\
+        # Fail closed: the client is refused.
+        jump end_earlier_connection
+        meta l4proto tcp reject with tcp reset"
+        };
+        write!(
+            f,
+            "
+    chain admit {{
+        jump end_earlier_connection
+        goto deliver
+    }}
+
+    chain deliver {{
+        meta mark set {MARK} accept
+    }}
+
+    # A connection that went straight to the PLC still holds its port, which the relay needs now.
+    # The client's next segment has the right sequence number, so a copy goes on as a reset.
+    chain end_earlier_connection {{
+        tcp flags & (syn | rst) == rst dup to ip daddr
+        tcp flags & (syn | rst) == 0 tcp flags set rst dup to ip daddr tcp flags set ack
+    }}
+
+    chain relay_is_stopped {{
+        {stopped}
+    }}
+}}
+"
+        )
+    }
+}
+
+/// A `tproxy` rule matches only while its listener is there, so the kernel itself notices a stop.
+fn listener_chain(f: &mut Formatter<'_>, protocol: &str, listeners: &[Listener]) -> fmt::Result {
+    writeln!(f, "\n    chain {protocol} {{")?;
+    writeln!(f, "        tcp flags & syn == 0 socket transparent 1 goto deliver")?;
+    for Listener { address, clients } in listeners {
+        let only_from = clients.as_ref().map_or(String::new(), |clients| {
+            format!("ip saddr {{ {} }} ", clients.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "))
+        });
+        writeln!(f, "        {only_from}meta l4proto tcp tproxy to {address} goto admit")?;
+    }
+    writeln!(f, "        goto relay_is_stopped\n    }}")
+}
