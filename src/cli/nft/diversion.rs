@@ -159,14 +159,14 @@ impl Diversion {
     }
 }
 
-/// The listener protocol of those who dial the station today. The next relay guards itself, and the
-/// simulator has no address.
+/// The listener protocol of those who dial the station today. The next relay guards itself, the
+/// simulator has no address, and no listener takes serial frames or messages.
 fn clients_speak(station: &StationSettings) -> Option<&'static str> {
-    use outbound::Protocol::{Mc1e, Mc3e, Mc4e, Modbus, Relay, Sim};
+    use outbound::Protocol::{Fixed, Mc1e, Mc3e, Mc4e, Modbus, Raw, Relay, Serial, Sim};
     match station.link.protocol {
         Mc1e | Mc3e | Mc4e => Some(inbound::Protocol::Mc.name()),
         Modbus => Some(inbound::Protocol::Modbus.name()),
-        Relay | Sim => None,
+        Relay | Sim | Serial | Fixed | Raw => None,
     }
 }
 
@@ -210,12 +210,13 @@ mod tests {
     }
 
     #[test]
-    fn relays_simulators_and_loopback_stations_are_left_alone() {
+    fn relays_simulators_serial_and_loopback_stations_are_left_alone() {
         let others = [
             r#"{ id = "2/1", address = "hall.example:5020", protocol = "relay" }"#,
             r#"{ id = "2/2", protocol = "sim" }"#,
             r#"{ id = "2/3", address = "127.0.0.1:1025" }"#,
             r#"{ id = "2/4", address = "localhost:1026" }"#,
+            r#"{ id = "2/5", address = "/dev/ttyUSB0", protocol = "4c", transport = "serial" }"#,
         ];
         assert!(divert(&[MC], &others).unwrap_err().contains("nothing would be taken"));
     }
