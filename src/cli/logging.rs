@@ -1,9 +1,13 @@
 //! The log, on standard error.
 
-use std::io::{self, IsTerminal};
+use std::{
+    io::{self, IsTerminal},
+    thread,
+    time::Duration,
+};
 
 use tracing::level_filters::LevelFilter;
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::{Layer, filter::Targets, fmt, layer::SubscriberExt, util::SubscriberInitExt};
 
 /// Lines that wait for a slow reader. More are dropped: a stuck log must not stop the plant.
@@ -33,6 +37,8 @@ impl Logging {
     /// The last lines are written when the guard is dropped.
     pub fn start(&self) -> WorkerGuard {
         let (writer, guard) = NonBlockingBuilder::default().buffered_lines_limit(BUFFERED_LINES).finish(io::stderr());
+        let dropped = writer.error_counter();
+        thread::spawn(move || report_losses(&dropped));
         let mut filter = self.log.clone();
         if filter.default_level().is_none() {
             filter = filter.with_default(LevelFilter::INFO);
@@ -49,5 +55,17 @@ impl Logging {
         };
         tracing_subscriber::registry().with(lines).with(filter).init();
         guard
+    }
+}
+
+/// An audit log with a gap must say so.
+fn report_losses(dropped: &ErrorCounter) {
+    let mut reported = 0;
+    loop {
+        thread::sleep(Duration::from_secs(5));
+        let total = dropped.dropped_lines();
+        if total > std::mem::replace(&mut reported, total) {
+            tracing::warn!("the log was not read fast enough: {total} lines have been lost since the start");
+        }
     }
 }

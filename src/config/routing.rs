@@ -45,12 +45,16 @@ pub(super) fn read(root: &Section<'_>, maps: &Maps<'_>, places: &mut Places) -> 
             sections.insert(number, (section, method));
         }
     }
+    let mut last_target = None;
     for section in root.entries("station", MAX_ENTRIES) {
         section.refuse_unknown_keys(&[STATION_KEYS, link::KEYS]);
         section.require("id", "\"2/5\"");
         let id = section.station("id");
         let network = id.and_then(|id| sections.get(&id.network));
-        let settings = read_station(&section.inheriting(network.map(|(section, _)| section)), id, maps);
+        let mut settings = read_station(&section.inheriting(network.map(|(section, _)| section)), id, maps);
+        // Stations that are alike share one, which keeps a large table small and in the cache.
+        settings.target = last_target.filter(|last| *last == settings.target).unwrap_or(settings.target);
+        last_target = Some(settings.target.clone());
         let Some(id) = id.filter(|&id| is_first(&mut places.stations, id, &section, "id")) else { continue };
         if let Some((_, Method::Calculation | Method::Automatic)) = network {
             let what = format!("{id} is listed, but the method of network {} takes no [[station]] entries", id.network);
