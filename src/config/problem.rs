@@ -126,12 +126,24 @@ impl Report {
         1 + self.text.bytes().take(place).filter(|&byte| byte == b'\n').count()
     }
 
+    /// Its value may go on below `password =`, `password = {` or `[station.password]`.
+    fn follows_an_open_password(&self, place: Place) -> bool {
+        let is_open = |line: &str| {
+            line.starts_with('[')
+                || line.ends_with(['=', '{', '[', ',', '\\'])
+                || line.contains("\"\"\"")
+                || line.contains("'''")
+        };
+        let before = self.text.get(..self.line_start(place)).unwrap_or_default().lines().rev().map(str::trim);
+        before.take_while(|line| !line.starts_with("[[")).any(|line| is_open(line) && may_hold_a_password(line))
+    }
+
     fn render(&self, Problem { place, is_error, what, hint }: &Problem) -> String {
         let severity = if *is_error { "error" } else { "warning" };
         let Some(place) = *place else { return format!("{}: {severity}: {}", self.origin, printable(what)) };
         let (number, line) = (self.line_number(place), self.line(place).trim());
         let mut text = format!("{}:{number}: {severity}: {}", self.origin, printable(what));
-        if !line.is_empty() && !may_hold_a_password(line) {
+        if !line.is_empty() && !may_hold_a_password(line) && !self.follows_an_open_password(place) {
             text += &format!("\n  {number:>4} | {}", printable(&line.chars().take(MAX_LINE_SHOWN).collect::<String>()));
         }
         if !hint.is_empty() {
