@@ -13,10 +13,17 @@ def bench(tmp_path: Path, request: pytest.FixtureRequest) -> Iterator[Bench]:
         yield bench
 
 
-def pytest_configure() -> None:
-    # A run that is told to end stops its processes first, as it does after Ctrl-C.
+def pytest_sessionstart(session: pytest.Session) -> None:
+    """A run that is told to end finishes the test in hand and stops its processes.
+
+    An exception would not do, since some client libraries catch every one.
+    """
+
+    def end(*_: object) -> None:
+        session.shouldstop = "told to end"
+
     for order in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(order, signal.default_int_handler)
+        signal.signal(order, end)
 
 
 def pytest_unconfigure(config: pytest.Config) -> None:
