@@ -2,10 +2,13 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use tokio::time::Instant;
 
-use super::{Parts, View};
+use super::{
+    Parts, View,
+    history::{History, Totals},
+};
 use crate::{
     outbound::{Station, StationSettings},
     protocol::station::StationId,
@@ -91,6 +94,13 @@ impl Row {
         }
     }
 
+    pub fn via(&self) -> Option<StationId> {
+        match self.way {
+            Way::Direct(..) => None,
+            Way::Via(hop, _) => Some(hop),
+        }
+    }
+
     fn is_unused(&self) -> bool {
         self.way.state() == LinkState::Idle && Outcome::ALL.iter().all(|&outcome| self.stats.count(outcome) == 0)
     }
@@ -98,7 +108,7 @@ impl Row {
 
 impl Census {
     /// Its time grows with the route file, so it belongs on a blocking thread.
-    pub fn take(view: &View) -> Self {
+    pub fn take(view: &View, history: &History) -> Self {
         let plant = view.plant.load_full();
         let (name, hub, table) = (plant.identity.name.clone(), plant.hub.clone(), plant.table.clone());
         let links: HashMap<_, _> = plant.in_use().iter().map(|(id, station)| (*id, Link::of(station))).collect();
@@ -107,9 +117,9 @@ impl Census {
         let is_active = !hub.standby.load(Relaxed);
         let counted: HashMap<_, _> =
             hub.telemetry.stations.iter().map(|entry| (*entry.key(), entry.value().clone())).collect();
-        let next_hops = table.routes.values().chain(&table.default_route).map(|route| &route.via);
+        let next_hops: HashSet<_> = table.routes.values().chain(&table.default_route).map(|route| route.via).collect();
         let mut ids: Vec<StationId> =
-            table.stations.keys().chain(next_hops).chain(links.keys()).chain(counted.keys()).copied().collect();
+            table.stations.keys().chain(&next_hops).chain(links.keys()).chain(counted.keys()).copied().collect();
         ids.sort_unstable();
         ids.dedup();
 
@@ -120,7 +130,11 @@ impl Census {
             // A standby has given its links up, and refuses every request. That is no station's fault.
             let link = links.get(&hop.station).copied().filter(|_| is_active).unwrap_or(Link::UNUSED);
             let stats = counted.get(&id).unwrap_or(&nothing).clone();
-            let is_failing = is_active && (stats.is_failing() || link.state == LinkState::Down);
+            // A number that somebody once mistyped must not raise an alarm for ever.
+            let matters = || {
+                table.stations.contains_key(&id) || next_hops.contains(&id) || !history.is_quiet(id, Totals::of(&stats))
+            };
+            let is_failing = is_active && (stats.is_failing() || link.state == LinkState::Down) && matters();
             let way = if hop.is_via {
                 Way::Via(hop.station, link.state)
             } else {

@@ -96,6 +96,12 @@ impl History {
         self.0.iter().rev().take(2).filter_map(since).next_back()
     }
 
+    /// Whether the station, whose counts are now `totals`, has had no request for five minutes.
+    pub fn is_quiet(&self, id: StationId, totals: Totals) -> bool {
+        let oldest = self.0.front().filter(|_| self.0.len() > STEPS).and_then(|sample| sample.stations.get(&id));
+        oldest.is_some_and(|oldest| oldest.requests == totals.requests)
+    }
+
     /// Each whole step, the oldest first. `None` where the station was not known.
     pub fn steps(&self, id: StationId) -> Vec<Option<Period>> {
         let step = |(from, to): (&Arc<Sample>, &Arc<Sample>)| {
@@ -113,7 +119,7 @@ pub(super) async fn keep(history: &Arc<ArcSwap<History>>, view: &View) {
         steps.tick().await;
         let (history, view) = (history.clone(), view.clone());
         let sample = move || {
-            let census = Census::take(&view);
+            let census = Census::take(&view, &history.load_full());
             let stations = census.stations.iter().map(|row| (row.id, Totals::of(&row.stats))).collect();
             history.store(Arc::new(history.load().with(Sample { taken: census.taken, stations })));
         };

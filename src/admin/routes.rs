@@ -57,18 +57,17 @@ async fn health(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str)
 }
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> Response {
-    shared.report("text/plain; version=0.0.4; charset=utf-8", metrics::render).await
+    shared.report("text/plain; version=0.0.4; charset=utf-8", |census, _| metrics::render(census)).await
 }
 
 async fn status(State(shared): State<Arc<Shared>>) -> Response {
-    let history = shared.history.clone();
-    shared.report("application/json", move |census| status::render(census, &history.load_full())).await
+    shared.report("application/json", status::render).await
 }
 
 impl Shared {
-    async fn report(&self, kind: &'static str, render: impl FnOnce(&Census) -> String + Send + 'static) -> Response {
-        let view = self.view.clone();
-        match self.workshop.make(move || render(&Census::take(&view))).await {
+    async fn report(&self, kind: &'static str, render: fn(&Census, &History) -> String) -> Response {
+        let (view, history) = (self.view.clone(), self.history.load_full());
+        match self.workshop.make(move || render(&Census::take(&view, &history), &history)).await {
             Some(body) => respond(kind, body),
             None => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         }

@@ -6,16 +6,18 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use foldhash::HashSet;
 use serde_json::{Map, Value, json};
 
 use super::{
-    census::{Census, Link, Row, Way},
+    census::{Census, Link, Row},
     history::{self, History, Period, Totals},
 };
 use crate::{
     copy::{Job, Range, State},
-    inbound::Listener,
+    inbound::{self, Listener},
     outbound::Protocol,
+    protocol::station::StationId,
     routing::{Lesson, Route},
     telemetry::{Incident, LinkState, Outcome},
     translate::{codes, meaning::meaning},
@@ -39,7 +41,7 @@ pub(super) fn render(census: &Census, history: &History) -> String {
         ("listeners", census.parts.listeners.iter().map(|each| listener(each)).collect()),
         ("networks", networks(census)),
         ("routes", routes(census)),
-        ("stations", census.stations.iter().map(|row| station(row, census, history)).collect()),
+        ("stations", stations(census, history)),
         ("clients", clients(census)),
         ("learned", learned(census)),
         ("copies", census.parts.copies.iter().map(|job| copy(job)).collect()),
@@ -83,19 +85,30 @@ fn routes(Census { table, .. }: &Census) -> Value {
     routes.into_iter().map(|(&number, route)| entry(number.into(), route)).chain(default).collect()
 }
 
-fn station(row: &Row, census: &Census, history: &History) -> Value {
-    let recent = history.recent(row.id, Totals::of(&row.stats), census.taken);
+fn stations(census: &Census, history: &History) -> Value {
+    // An open connection proves nothing. A next hop is proved by any reply that has come through it.
+    let replied = census.stations.iter().filter(|row| row.stats.plc_time.buckets().iter().any(|&count| count > 0));
+    let proved: HashSet<StationId> = replied.flat_map(|row| [row.id, row.via().unwrap_or(row.id)]).collect();
+    let entry = |row: &Row| {
+        let recent = history.recent(row.id, Totals::of(&row.stats), census.taken);
+        let health = if census.is_active { health(row, recent, proved.contains(&row.id)) } else { "idle" };
+        with(station(row, recent), [("health", health.into()), ("history", charts(&history.steps(row.id)))])
+    };
+    census.stations.iter().map(entry).collect()
+}
+
+fn station(row: &Row, recent: Option<Period>) -> Value {
     let (settings, link) = row.direct().unzip();
     let dialled = settings.map(|settings| &settings.link).filter(|link| link.protocol != Protocol::Sim);
     let requests: Map<_, _> =
         Outcome::ALL.iter().map(|&outcome| (outcome.label().to_owned(), row.stats.count(outcome).into())).collect();
-    let station = json!({
+    json!({
         "id": row.id.to_string(),
         "name": settings.and_then(|settings| settings.name.as_ref()),
         "protocol": settings.map(|settings| settings.link.protocol.name()),
         "address": dialled.map(|link| &link.address),
-        "via": if let Way::Via(hop, _) = row.way { Some(hop.to_string()) } else { None },
-        "health": if census.is_active { health(row, recent) } else { "idle" },
+        "via": row.via().map(|hop| hop.to_string()),
+        "requests": requests,
         "link": link.map(|link| json!({
             "state": Link::STATES.iter().find(|(state, _)| *state == link.state).map(|(_, name)| name),
             "queued": link.queued,
@@ -107,16 +120,11 @@ fn station(row: &Row, census: &Census, history: &History) -> Value {
         "error_rate": recent.map(|period| rounded(period.error_rate)),
         "queue_ms": recent.and_then(|period| period.queue).map(milliseconds),
         "plc_ms": recent.and_then(|period| period.plc).map(milliseconds),
-    });
-    with(station, [("requests", requests.into()), ("history", charts(&history.steps(row.id)))])
+    })
 }
 
-fn health(row: &Row, recent: Option<Period>) -> &'static str {
+fn health(row: &Row, recent: Option<Period>, has_answered: bool) -> &'static str {
     let (rate, error_rate) = recent.map_or((0.0, 0.0), |period| (period.rate, period.error_rate));
-    let has_answered = match row.way {
-        Way::Direct(_, link) => link.sent > 0,
-        Way::Via(..) => row.stats.count(Outcome::Ok) + row.stats.count(Outcome::Refused) > 0,
-    };
     match row.way.state() {
         _ if row.is_failing => "failing",
         _ if error_rate > 0.0 => "errors",
@@ -147,7 +155,7 @@ fn clients(census: &Census) -> Value {
         );
     }
     clients.sort_unstable_by_key(|&(requests, address, ..)| (Reverse(requests), address));
-    let entry = |(requests, address, since, listener, protocol): (_, _, _, _, crate::inbound::Protocol)| {
+    let entry = |(requests, address, since, listener, protocol): (_, _, _, _, inbound::Protocol)| {
         json!({
             "address": address,
             "listener": listener,
@@ -160,7 +168,7 @@ fn clients(census: &Census) -> Value {
 }
 
 fn learned(census: &Census) -> Value {
-    let entry = |(station, lesson): (crate::StationId, Lesson)| {
+    let entry = |(station, lesson): (StationId, Lesson)| {
         let (address, via) = match lesson {
             Lesson::At { address, .. } => (Some(address), None),
             Lesson::Behind(via) => (None, Some(via.to_string())),

@@ -24,7 +24,7 @@ export function picture(status) {
   const own = new Map(status.networks.map((network) => [network.number, network.station]));
   const isSmall = status.stations.length > MAX_CARDS;
   const isHop = (station) => routes.has(station.id) || behind.has(station.id);
-  const cards = (stations) => element("div", "cards", stations.map((station) => card(station, isSmall)));
+  const cards = (stations) => element("div", isSmall ? "cards small" : "cards", stations.map((each) => card(each, isSmall)));
 
   const nextHop = (hop) => {
     const stations = behind.get(hop.id) ?? [];
@@ -33,10 +33,11 @@ export function picture(status) {
   };
   const network = (key) => {
     const stations = dialled.get(key) ?? [];
-    const label = element("div", "label", element("b", "", `Network ${key}`), own.get(key) && faint(`as ${own.get(key)}`));
+    const place = own.get(key) && faint(` · this relay is ${own.get(key)}`);
+    const label = element("div", "label", element("b", "", `Network ${key}`), place);
     const ends = cards(stations.filter((station) => !isHop(station)));
-    const empty = stations.length === 0 && faint("No station has been asked for yet.");
-    return element("div", "network", label, element("div", "line", empty || ends, stations.filter(isHop).map(nextHop)));
+    const empty = stations.length === 0 && element("p", "faint", "No station has been asked for yet.");
+    return element("div", "network", label, empty || ends, stations.filter(isHop).map(nextHop));
   };
 
   const numbers = [...new Set([...own.keys(), ...dialled.keys()])].sort((a, b) => a - b);
@@ -68,7 +69,7 @@ function card(station, isSmall, behind = []) {
   const latency = station.plc_ms == null ? "" : ` · ${milliseconds(station.queue_ms + station.plc_ms)}`;
   const detail = health === "ok" && rate > 0 ? `${number(rate)}/s${latency}` : HEALTH[health][1];
   const title = element("span", "", sign(health), " ", element("b", "", id), !isSmall && name && ` ${name}`);
-  const node = element("button", `card ${health}${isSmall ? " small" : ""}`, title, !isSmall && faint(detail));
+  const node = element("button", `card ${health}${id.length > 5 ? " long" : ""}`, title, !isSmall && faint(detail));
   node.dataset.station = id;
   node.title = [id, name, station.address, HEALTH[health][1]].filter(Boolean).join(" · ");
   return node;

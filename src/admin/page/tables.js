@@ -1,6 +1,6 @@
 // The tables. Each function returns the contents of its section.
 
-import { HEALTH, NOTHING, age, badge, chart, element, faint, milliseconds, number, protocol, sum } from "./parts.js";
+import { HEALTH, NOTHING, age, badge, chart, count, element, faint, milliseconds, number, protocol, sum } from "./parts.js";
 
 /** More rows would make each update slow. The filter finds the rest. */
 const MAX_ROWS = 256;
@@ -14,7 +14,9 @@ function table(rows, columns, whenEmpty, note) {
   return [element("table", "", head, body), ...(note ? [element("p", "faint", note)] : [])];
 }
 
-const below = (text) => text && element("div", "faint", text);
+/** A message sets the route file's keys in `backquotes`. */
+const message = (text) => text.split(/`([^`]+)`/).map((part, index) => (index % 2 ? element("code", "", part) : part));
+const below = (text) => text && element("div", "faint", message(text));
 
 function matches(station, filter) {
   // 1/1 is not to find 1/10 as well.
@@ -27,6 +29,10 @@ function way({ via, address, protocol: name }) {
   return address ? [address, " ", faint(protocol(name))] : protocol(name);
 }
 
+function link({ link }) {
+  return link && [link.state, link.reconnects > 0 && faint(` · ${count(link.reconnects, "redial")}`)];
+}
+
 export function stations(status, filter) {
   const rank = (station) => Object.keys(HEALTH).indexOf(station.health);
   const found = status.stations.filter((station) => matches(station, filter)).sort((a, b) => rank(a) - rank(b));
@@ -35,18 +41,22 @@ export function stations(status, filter) {
     status.stations_omitted > 0 && `The relay leaves out ${number(status.stations_omitted)} more, unused ones first.`,
   ];
   const total = (station) => sum(Object.values(station.requests));
+  // A request counts for its destination, so a next hop has none of its own.
+  const hops = new Set([...status.routes, ...status.stations].map((each) => each.via));
+  const counted = (cell) => (station) => (hops.has(station.id) && total(station) === 0 ? null : number(cell(station)));
   const columns = [
-    ["Station", "", (station) => [element("b", "", station.id), " ", station.name]],
+    ["Station", "", ({ id, name }) => [element("b", "", id), " ", name, hops.has(id) && faint(" next hop")]],
     ["Health", "", (station) => badge(station.health)],
     ["Reached at", "", way],
-    ["Requests/s", "number", (station) => number(station.rate)],
-    ["last 5 min", "", ({ history }) => chart(history.rate, "requests/s", history.error_rate)],
+    ["Link", "", link],
+    ["Req./s", "number", counted((station) => station.rate)],
+    ["Rate, 5 min", "", ({ history }) => chart(history.rate, "requests/s", history.error_rate)],
     ["In queue", "number", (station) => milliseconds(station.queue_ms)],
     ["Reply", "number", (station) => milliseconds(station.plc_ms)],
-    ["both, last 5 min", "", ({ history }) => chart(history.latency_ms, "ms")],
+    ["Latency, 5 min", "", ({ history }) => chart(history.latency_ms, "ms")],
     ["Waiting", "number", (station) => number(station.link?.queued)],
-    ["Requests", "number", (station) => number(total(station))],
-    ["Errors", "number", (station) => number(total(station) - station.requests.ok)],
+    ["Requests", "number", counted(total)],
+    ["Errors", "number", counted((station) => total(station) - station.requests.ok)],
   ];
   return table(found.slice(0, MAX_ROWS), columns, filter ? "No station matches." : "None yet.", notes.filter(Boolean).join(" "));
 }
@@ -54,13 +64,13 @@ export function stations(status, filter) {
 export function errors(status) {
   const raiser = ({ hop, relay, code }) => (hop ? `hop ${hop}, ${relay}` : code && "the station");
   // The relay's own text says what to try. A station's refusal is only a code.
-  const what = ({ text, hop, advice }) => [text, !hop && below(advice)];
+  const what = ({ text, hop, relay, advice }) => [...message(text.replace(`hop ${hop} (${relay}): `, "")), !hop && below(advice)];
   const columns = [
     ["Last", "", (error) => age(error.time, status.time)],
     ["Times", "number", (error) => number(error.count)],
     ["Station", "", (error) => error.station && element("b", "", error.station)],
     ["Raised by", "", raiser],
-    ["Code and meaning", "prose", ({ code, meaning }) => code && [element("b", "", code), below(meaning)]],
+    ["Code and meaning", "prose", ({ code, meaning }) => code && [element("b", "", code), meaning && faint(" ", ...message(meaning))]],
     ["What happened", "prose wide", what],
   ];
   return table(status.errors, columns, "None since the relay started.");
