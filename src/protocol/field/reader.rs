@@ -60,14 +60,22 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// A number's `N` bytes, the lowest first. Nearly every field of a binary frame comes this way.
+    #[inline]
+    fn fixed<const N: usize>(&mut self) -> Result<[u8; N], Failure> {
+        if let (Code::Binary, Some((bytes, rest))) = (self.code, self.rest.split_first_chunk()) {
+            self.rest = rest;
+            return Ok(*bytes);
+        }
+        Ok(self.number(N)?.to_le_bytes().first_chunk().copied().unwrap_or([0; N]))
+    }
+
     pub fn u8(&mut self) -> Result<u8, Failure> {
-        let [byte, ..] = self.number(1)?.to_le_bytes();
-        Ok(byte)
+        self.fixed().map(u8::from_le_bytes)
     }
 
     pub fn u16(&mut self) -> Result<u16, Failure> {
-        let [low, high, ..] = self.number(2)?.to_le_bytes();
-        Ok(u16::from_le_bytes([low, high]))
+        self.fixed().map(u16::from_le_bytes)
     }
 
     pub fn bytes(&mut self, count: usize) -> Result<Vec<u8>, Failure> {

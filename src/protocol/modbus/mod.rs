@@ -76,6 +76,6 @@ fn to_bytes(values: &[u16], bits: bool) -> Vec<u8> {
             .chunks(8)
             .map(|eight| eight.iter().rev().fold(0, |byte, &bit| byte << 1 | u8::from(bit != 0)))
             .collect(),
-        false => values.iter().flat_map(|word| word.to_be_bytes()).collect(),
+        false => values.iter().map(|word| word.to_be_bytes()).collect::<Vec<_>>().into_flattened(),
     }
 }
