@@ -76,6 +76,8 @@ struct History {
     on_standby: bool,
     /// We closed the last connection ourselves, and the PLC may need a moment to open its port.
     patient: bool,
+    /// The modules of a serial line that may still owe a reply.
+    rests: serial::Rests,
 }
 
 impl Lane {
@@ -151,7 +153,7 @@ impl Lane {
         tracing::debug!(address = self.settings.address, standby = history.on_standby, "connected");
         let (end, was_answered) = match self.settings.protocol {
             Protocol::Relay => relay::serve(self, &mut wire, identity, history.attempts).await,
-            Protocol::Serial => serial::serve(self, &mut wire).await,
+            Protocol::Serial => serial::serve(self, &mut wire, &mut history.rests).await,
             _ => device::serve(self, &mut wire).await,
         };
         self.stats.open.fetch_sub(1, Relaxed);

@@ -3,11 +3,11 @@
 //! A line cannot be redialled to leave a late reply behind. So a module that has been silent is
 //! left alone for a while, which also keeps a dead one from holding the line.
 
-use std::{future::poll_fn, io, task::Poll, time::Duration};
+use std::{convert::Infallible, future::poll_fn, io, sync::atomic::Ordering::Relaxed, task::Poll, time::Duration};
 
 use bytes::{Buf, BufMut, BytesMut};
 use foldhash::HashMap;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::codec::{Decoder, Encoder};
 
 use super::{
@@ -16,27 +16,75 @@ use super::{
     work::Work,
 };
 use crate::{
-    net::Wire,
+    net::{Transport, Wire},
     protocol::{
         MAX_BODY, Reply,
-        failure::Cause,
-        serial::{Exchange, Heard},
+        failure::{Cause, Failure},
+        serial::{Exchange, Heard, Port},
     },
 };
 
-/// A reply that has begun and then pauses this long has lost its end.
+/// A reply that has begun and then pauses for a quarter of the timeout, and at least this long, has
+/// lost its end. A device server passes a long reply on in pieces.
 const BROKEN_AFTER: Duration = Duration::from_millis(300);
-/// After a damaged reply the line must be quiet this long, so that the module has finished.
+/// A module has finished once the line has been quiet this long.
 const QUIET: Duration = Duration::from_millis(50);
 /// A silent module rests for two of its timeouts, and twice as long each time, up to this.
 const MAX_REST: Duration = Duration::from_secs(60);
 /// The input that is kept while a reply is awaited.
 const MAX_HEARD: usize = 3 * MAX_BODY;
 
+/// The modules that may still owe a reply, by their `drop`. It outlasts a connection, since a
+/// device server hands what the line brings to whoever is connected by then.
+#[derive(Default)]
+pub(super) struct Rests(HashMap<u8, Rest>);
+
+struct Rest {
+    until: Instant,
+    /// The requests in a row that it has not answered.
+    silences: u32,
+}
+
+impl Rests {
+    fn check(&self, port: Port, now: Instant) -> Result<(), Failure> {
+        match self.0.get(&port.drop) {
+            Some(rest) if now < rest.until => {
+                Err(Cause::LinkFailed
+                    .because("left a request unanswered, and is left alone until no late reply can come"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn silences(&self, port: Port) -> u32 {
+        self.0.get(&port.drop).map_or(0, |rest| rest.silences)
+    }
+
+    fn after_reply(&mut self, port: Port) {
+        self.0.remove(&port.drop);
+    }
+
+    fn after_silence(&mut self, port: Port, patience: Duration) {
+        let silences = self.silences(port).saturating_add(1);
+        let rest = match silences {
+            // One lost request need cost no other.
+            1 if port.numbers_requests() => Duration::ZERO,
+            _ => patience.saturating_mul(2_u32.saturating_pow(silences)).min(MAX_REST.max(patience)),
+        };
+        self.0.insert(port.drop, Rest { until: Instant::now() + rest, silences });
+    }
+
+    /// The module may be well, and its reply on the way.
+    fn wait_out(&mut self, port: Port, until: Instant) {
+        if !port.numbers_requests() {
+            self.0.insert(port.drop, Rest { until, silences: self.silences(port) });
+        }
+    }
+}
+
 /// Returns how the connection ended, and whether any module answered on it.
-pub(super) async fn serve(lane: &Lane, wire: &mut Wire) -> (End, bool) {
-    let mut line =
-        Line { lane, wire, codec: LineCodec::default(), block: 0, resting: HashMap::default(), was_answered: false };
+pub(super) async fn serve(lane: &Lane, wire: &mut Wire, rests: &mut Rests) -> (End, bool) {
+    let mut line = Line { lane, wire, rests, codec: LineCodec::default(), was_answered: false };
     let end = tokio::select! {
         biased;
         () = lane.halted() => End::halted(),
@@ -48,10 +96,8 @@ pub(super) async fn serve(lane: &Lane, wire: &mut Wire) -> (End, bool) {
 struct Line<'a> {
     lane: &'a Lane,
     wire: &'a mut Wire,
+    rests: &'a mut Rests,
     codec: LineCodec,
-    block: u8,
-    /// For each silent module: when its rest ends, and how long it is.
-    resting: HashMap<u8, (Instant, Duration)>,
     was_answered: bool,
 }
 
@@ -61,15 +107,27 @@ enum Ending {
     Silence,
 }
 
+/// The port that `work` goes to, if it can be sent there.
+fn port_for(work: &mut Work) -> Result<Port, Failure> {
+    let port = work.target().and_then(|target| target.serial);
+    let port = port.ok_or_else(|| Cause::NoRoute.because("is not a serial station"))?;
+    match work {
+        Work::Single(job) => port.check(job.plan.request()).map(|()| port),
+        Work::Merged(..) => Ok(port),
+    }
+}
+
 impl Line<'_> {
-    async fn run(&mut self) -> Result<std::convert::Infallible, End> {
-        sleep(self.lane.settings.connect_delay).await;
+    async fn run(&mut self) -> Result<Infallible, End> {
+        let settings = &self.lane.settings;
+        // A port or a device server may have kept what came while nobody was listening.
+        self.hear(settings.connect_delay.max(QUIET)).await?;
         loop {
             let mut next = Some(self.next_work().await?);
-            while let Some(work) = next {
-                next = self.exchange(work).await?;
-                if !self.lane.settings.gap.is_zero() {
-                    sleep(self.lane.settings.gap).await;
+            while let Some(mut work) = next.take() {
+                match port_for(&mut work).and_then(|port| self.rests.check(port, Instant::now()).map(|()| port)) {
+                    Ok(port) => next = self.exchange(work, port).await?,
+                    Err(failure) => work.fail(&failure),
                 }
             }
         }
@@ -92,57 +150,67 @@ impl Line<'_> {
     }
 
     /// Returns the work if it has another step.
-    async fn exchange(&mut self, mut work: Work) -> Result<Option<Work>, End> {
-        let (now, port) = (Instant::now(), work.target().and_then(|target| target.serial));
-        let Some(port) = port.filter(|port| self.resting.get(&port.drop).is_none_or(|(until, _)| now >= *until)) else {
-            work.fail(
-                &Cause::LinkFailed
-                    .because("was silent, and is left alone for a while so that it does not hold up the line"),
-            );
-            return Ok(None);
-        };
-        let Some(cleared) = work.start(now, &self.lane.stats) else {
+    async fn exchange(&mut self, mut work: Work, port: Port) -> Result<Option<Work>, End> {
+        let (lane, sent_at) = (self.lane, Instant::now());
+        let [block, ..] = lane.stats.sent.load(Relaxed).to_le_bytes();
+        let Some(cleared) = work.start(sent_at, &lane.stats) else {
             work.expire();
             return Ok(None);
         };
-        self.block = self.block.wrapping_add(1);
-        let (exchange, patience) =
-            (Exchange::new(port, cleared.envelope.destination, self.block), cleared.envelope.timeout);
+        let (exchange, patience) = (Exchange::new(port, cleared.envelope.destination, block), cleared.envelope.timeout);
         self.wire.push(&mut self.codec, Outgoing::Request(exchange.clone(), &cleared.payload.body))?;
-        let ending = self.listen(now + patience).await;
+        let ending = self.listen(sent_at, patience, self.rests.silences(port) > 0).await;
         self.codec.awaited = None;
+        let is_silent = matches!(ending, Ok(Ending::Silence));
         match ending {
             Ok(Ending::Reply(reply)) => {
                 self.was_answered = true;
-                self.lane.heard();
-                self.resting.remove(&port.drop);
-                // A reply that does not fit has failed its request, and it was whole: the line is free.
-                return Ok(work.accept(reply, self.wire.arrived(), &self.lane.queue).unwrap_or(None));
+                lane.heard();
+                self.rests.after_reply(port);
+                match work.accept(reply, self.wire.arrived(), &lane.queue) {
+                    Ok(next) => return self.keep_gap().await.map(|()| next),
+                    // It has not been damaged, so it was an earlier request's.
+                    Err(_) if port.sum_check => self.rests.wait_out(port, sent_at + patience),
+                    Err(_) => {}
+                }
             }
             Ok(Ending::Damaged(how)) => {
-                work.fail(
-                    &Cause::LinkFailed
-                        .because(format!("sent a damaged reply: {how}; check `sum_check`, the parity and the wiring")),
-                );
+                let why = format!("sent a damaged reply: {how}; check `sum_check`, the parity and the wiring");
+                work.fail(&Cause::LinkFailed.because(why));
             }
             Ok(Ending::Silence) => {
-                let rest = self.resting.get(&port.drop).map_or(patience, |(_, rest)| *rest) * 2;
-                let rest = rest.min(MAX_REST.max(patience));
-                self.resting.insert(port.drop, (Instant::now() + rest, rest));
-                work.expire();
+                self.rests.after_silence(port, patience);
+                match Instant::now() < sent_at + patience {
+                    true => work.fail(&Cause::LinkFailed.because("is still silent, and others need the line")),
+                    false => work.expire(),
+                }
             }
             Err(error) => {
+                self.rests.wait_out(port, sent_at + patience);
                 work.fail(&super::dial::explain(&error));
                 return Err(error.into());
             }
         }
-        self.recover(&exchange, patience).await.map(|()| None).map_err(End::from)
+        self.recover(&exchange, patience).await?;
+        // The network may be what is silent. The kernel must not deliver the request when it is back.
+        if is_silent && lane.settings.transport == Transport::Tcp {
+            return Err(End::Recycled);
+        }
+        self.keep_gap().await.map(|()| None)
+    }
+
+    async fn keep_gap(&mut self) -> Result<(), End> {
+        if !self.lane.settings.gap.is_zero() {
+            self.hear(self.lane.settings.gap).await?;
+        }
+        Ok(())
     }
 
     async fn flush(&mut self, until: Instant) -> io::Result<()> {
         timeout_at(until, poll_fn(|cx| self.wire.poll_flush(cx))).await?
     }
 
+    /// With no reply awaited, it throws away what comes for all of `time`.
     async fn hear(&mut self, time: Duration) -> io::Result<Option<Ending>> {
         match timeout(time, poll_fn(|cx| self.wire.poll_frame(cx, &mut self.codec))).await {
             Ok(heard) => heard?.map(Some).ok_or_else(|| io::ErrorKind::UnexpectedEof.into()),
@@ -150,25 +218,37 @@ impl Line<'_> {
         }
     }
 
-    async fn listen(&mut self, until: Instant) -> io::Result<Ending> {
+    /// The time after which a module that was sending has stopped.
+    fn quiet_time(&self) -> Duration {
+        QUIET.max(self.lane.settings.line.character_time() * 4)
+    }
+
+    /// A module that `was_silent` before has half its time to begin a reply while others wait, so
+    /// that their own time does not run out behind it.
+    async fn listen(&mut self, sent_at: Instant, patience: Duration, was_silent: bool) -> io::Result<Ending> {
+        let (until, pause) = (sent_at + patience, (patience / 4).max(BROKEN_AFTER).max(self.quiet_time()));
         self.flush(until).await?;
         loop {
             if let Some(ending) = self.hear(QUIET.min(until.saturating_duration_since(Instant::now()))).await? {
                 return Ok(ending);
             }
-            let (now, pause) = (Instant::now(), BROKEN_AFTER.max(self.lane.settings.line.character_time() * 4));
-            if self.codec.has_broken_reply && (now >= until || now >= self.wire.arrived() + pause) {
-                return Ok(Ending::Damaged("part of it is missing"));
+            let now = Instant::now();
+            let gives_way = was_silent && now >= sent_at + patience / 2 && self.lane.queue.len() > 0;
+            let has_paused = now >= self.wire.arrived() + pause;
+            if !(now >= until || gives_way || has_paused) {
+                continue;
             }
-            if now >= until {
-                return Ok(Ending::Silence);
+            match self.codec.has_broken_reply() {
+                true if now >= until || has_paused => return Ok(Ending::Damaged("part of it is missing or changed")),
+                false if now >= until || gives_way => return Ok(Ending::Silence),
+                _ => {}
             }
         }
     }
 
     /// Lets the module finish, and has it forget a request that reached it in part.
     async fn recover(&mut self, exchange: &Exchange, patience: Duration) -> io::Result<()> {
-        let (quiet, until) = (QUIET.max(self.lane.settings.line.character_time() * 4), Instant::now() + patience);
+        let (quiet, until) = (self.quiet_time(), Instant::now() + patience);
         while Instant::now() < until.min(self.wire.arrived() + quiet) {
             self.hear(quiet).await?;
         }
@@ -188,7 +268,18 @@ struct LineCodec {
     /// The request as it was sent. A two-wire line brings it back.
     echo: BytesMut,
     heard: BytesMut,
-    has_broken_reply: bool,
+}
+
+impl LineCodec {
+    /// What has come since the request, without its echo.
+    fn heard(&self) -> &[u8] {
+        let echoed = self.heard.windows(self.echo.len().max(1)).position(|window| window == self.echo);
+        self.heard.get(echoed.map_or(0, |start| start + self.echo.len())..).unwrap_or_default()
+    }
+
+    fn has_broken_reply(&self) -> bool {
+        self.awaited.as_ref().is_some_and(|exchange| exchange.has_broken_reply(self.heard()))
+    }
 }
 
 impl Decoder for LineCodec {
@@ -200,10 +291,7 @@ impl Decoder for LineCodec {
         let Some(exchange) = self.awaited.as_ref().filter(|_| !fresh.is_empty()) else { return Ok(None) };
         self.heard.put(fresh);
         self.heard.advance(self.heard.len().saturating_sub(MAX_HEARD));
-        let echoed = self.heard.windows(self.echo.len().max(1)).position(|window| window == self.echo);
-        let heard = self.heard.get(echoed.map_or(0, |start| start + self.echo.len())..).unwrap_or_default();
-        self.has_broken_reply = exchange.has_broken_reply(heard);
-        Ok(match exchange.find_reply(heard) {
+        Ok(match exchange.find_reply(self.heard()) {
             Heard::Nothing => None,
             Heard::Reply(reply) => Some(Ending::Reply(reply)),
             Heard::Damaged(how) => Some(Ending::Damaged(how)),

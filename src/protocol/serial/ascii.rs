@@ -2,7 +2,7 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use super::{ETX, Exchange, Frame, Heard, STX, after_trailer, contains, mc1c, with_a_byte_lost};
+use super::{ETX, Exchange, Frame, Heard, STX, after_trailer, mc1c, with_a_byte_lost};
 use crate::protocol::{
     Reply,
     field::{Code, Reader, Writer},
@@ -14,6 +14,15 @@ const NAK: u8 = 0x15;
 
 fn line_end(exchange: &Exchange) -> &'static [u8] {
     if exchange.port.format == 4 { b"\r\n" } else { b"" }
+}
+
+/// What follows the header in format 3, where every reply starts with STX: success and refusal.
+fn verdicts(exchange: &Exchange) -> [&'static [u8]; 2] {
+    if exchange.port.frame == Frame::C1 { [b"GG", b"NN"] } else { [b"QACK", b"QNAK"] }
+}
+
+fn code_digits(exchange: &Exchange) -> usize {
+    if exchange.port.frame == Frame::C1 { 2 } else { 4 }
 }
 
 pub(super) fn write_request(exchange: &Exchange, body: &[u8], out: &mut BytesMut) {
@@ -41,8 +50,7 @@ pub(super) fn write_request(exchange: &Exchange, body: &[u8], out: &mut BytesMut
 pub(super) fn reply_at(exchange: &Exchange, bytes: &[u8]) -> Option<Heard> {
     let (&marker, frame) = bytes.split_first()?;
     let rest = frame.strip_prefix(exchange.head.as_slice())?;
-    let (good, bad): (&[u8], &[u8]) =
-        if exchange.port.frame == Frame::C1 { (b"GG", b"NN") } else { (b"QACK", b"QNAK") };
+    let [good, bad] = verdicts(exchange);
     Some(match (exchange.port.format, marker) {
         (3, STX) => match (rest.strip_prefix(good), rest.strip_prefix(bad)) {
             (Some([ETX, ..]), _) => Heard::Reply(Reply::default()),
@@ -69,7 +77,7 @@ fn with_data(exchange: &Exchange, frame: &[u8], rest: &[u8]) -> Heard {
 
 fn refusal(exchange: &Exchange, rest: &[u8], trailer: &[u8]) -> Heard {
     let is_1c = exchange.port.frame == Frame::C1;
-    let Some((digits, after)) = rest.split_at_checked(if is_1c { 2 } else { 4 }) else { return Heard::Nothing };
+    let Some((digits, after)) = rest.split_at_checked(code_digits(exchange)) else { return Heard::Nothing };
     match Reader::new(digits, Code::Ascii).digits(digits.len(), 16) {
         Ok(code) if is_1c => after_trailer(after, trailer, Reply::refusal(mc1c::REFUSED | code)),
         Ok(code) if code != 0 => after_trailer(after, trailer, Reply::refusal(code)),
@@ -77,14 +85,38 @@ fn refusal(exchange: &Exchange, rest: &[u8], trailer: &[u8]) -> Heard {
     }
 }
 
-/// A changed byte counts only if it is no digit, since another station's header differs by one.
+/// Only the start of a frame counts, since data can look like a header.
 pub(super) fn has_broken_reply(exchange: &Exchange, bytes: &[u8]) -> bool {
-    let head = exchange.head.as_slice();
-    let is_garbled = |window: &[u8]| {
-        let mut changed = window.iter().zip(head).filter(|(found, expected)| found != expected);
-        changed.next().is_none_or(|(found, _)| !found.is_ascii_hexdigit()) && changed.next().is_none()
-    };
-    let starts_with =
-        |short: Vec<u8>| [STX, ACK, NAK].iter().any(|&marker| contains(bytes, &[&[marker], short.as_slice()].concat()));
-    bytes.windows(head.len()).any(is_garbled) || with_a_byte_lost(head).any(starts_with)
+    let starts = verdicts(exchange)
+        .map(|verdict| [exchange.head.as_slice(), if exchange.port.format == 3 { verdict } else { b"" }].concat());
+    let frames = bytes.chunk_by(|_, next| ![STX, ENQ, ACK, NAK].contains(next));
+    frames.filter(|frame| !is_anothers(exchange, frame)).any(|frame| {
+        let text = frame.get(frame.iter().take_while(|byte| !byte.is_ascii_alphanumeric()).count()..);
+        starts.iter().any(|start| nearly_starts_with(text.unwrap_or_default(), start))
+    })
+}
+
+/// Whether `text` starts with `start`, but for one byte that is lost or changed, or a lost end.
+fn nearly_starts_with(text: &[u8], start: &[u8]) -> bool {
+    let changed = text.iter().zip(start).filter(|(found, expected)| found != expected).count();
+    (changed == 0 && text.len() >= 2)
+        || (changed == 1 && text.len() >= start.len())
+        || with_a_byte_lost(start).any(|short| text.starts_with(&short))
+}
+
+/// Whether it is a request, or a sound frame with another header: another module's reply, an
+/// earlier block's, or on-demand data. Those differ from the awaited header by as little as a digit.
+fn is_anothers(exchange: &Exchange, frame: &[u8]) -> bool {
+    let Some((&marker, text)) = frame.split_first() else { return false };
+    let (digits, head) = (text.iter().take_while(|byte| byte.is_ascii_hexdigit()).count(), exchange.head.len());
+    let ([good, bad], rest) = (verdicts(exchange), text.get(head..).unwrap_or_default());
+    match marker {
+        ENQ => true,
+        _ if digits < head || text.starts_with(&exchange.head) => false,
+        ACK => true,
+        NAK => digits >= head + code_digits(exchange),
+        STX if rest.starts_with(bad) || rest.starts_with(&[good, &[ETX]].concat()) => true,
+        STX => matches!(with_data(exchange, text, rest), Heard::Reply(_)),
+        _ => false,
+    }
 }

@@ -2,7 +2,7 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use super::{ETX, Exchange, Heard, STX, after_trailer, contains, with_a_byte_lost};
+use super::{ETX, Exchange, Heard, STX, after_trailer, tails, with_a_byte_lost};
 use crate::protocol::Reply;
 
 const DLE: u8 = 0x10;
@@ -22,8 +22,8 @@ pub(super) fn write_request(exchange: &Exchange, body: &[u8], out: &mut BytesMut
     out.put_slice(&exchange.sum(&summed));
 }
 
-/// `None` unless the reply starts right here.
-pub(super) fn reply_at(exchange: &Exchange, bytes: &[u8]) -> Option<Heard> {
+/// The count and the body of the frame that starts right here, and what follows its end.
+fn unstuffed(bytes: &[u8]) -> Option<(Vec<u8>, Result<&[u8], Heard>)> {
     let (mut rest, mut summed) = (bytes.strip_prefix(&[DLE, STX])?, Vec::new());
     let end = loop {
         match *rest {
@@ -36,8 +36,27 @@ pub(super) fn reply_at(exchange: &Exchange, bytes: &[u8]) -> Option<Heard> {
             _ => break Err(Heard::Damaged("a DLE in it is not doubled")),
         }
     };
+    Some((summed, end))
+}
+
+/// What follows the count in the awaited reply.
+fn reply_start(exchange: &Exchange) -> Vec<u8> {
+    [exchange.head.as_slice(), &REPLY_ID].concat()
+}
+
+/// By how many bytes the frame that starts right here differs from [`reply_start`]. It reads no
+/// further, so that data which is full of DLE STX is not read again from each of them.
+fn differences(exchange: &Exchange, bytes: &[u8]) -> Option<usize> {
+    let longest = 2 * (3 + exchange.head.len() + REPLY_ID.len());
+    let ((summed, _), start) = (unstuffed(bytes.get(..longest).unwrap_or(bytes))?, reply_start(exchange));
+    Some(summed.get(2..2 + start.len())?.iter().zip(start).filter(|&(&found, expected)| found != expected).count())
+}
+
+/// `None` unless the reply starts right here.
+pub(super) fn reply_at(exchange: &Exchange, bytes: &[u8]) -> Option<Heard> {
+    let (summed, end) = (differences(exchange, bytes)? == 0).then(|| unstuffed(bytes))??;
     let (count, body) = summed.split_first_chunk()?;
-    let content = body.strip_prefix(exchange.head.as_slice())?.strip_prefix(&REPLY_ID)?;
+    let content = body.get(exchange.head.len() + REPLY_ID.len()..)?;
     Some(match (end, content.split_first_chunk()) {
         (Err(heard), _) => heard,
         (Ok(after), Some((code, data))) if usize::from(u16::from_le_bytes(*count)) == body.len() => {
@@ -52,6 +71,10 @@ pub(super) fn reply_at(exchange: &Exchange, bytes: &[u8]) -> Option<Heard> {
 }
 
 pub(super) fn has_broken_reply(exchange: &Exchange, bytes: &[u8]) -> bool {
-    let start = stuffed(&[exchange.head.as_slice(), &REPLY_ID].concat());
-    with_a_byte_lost(&start).any(|short| contains(bytes, &short))
+    let start = stuffed(&reply_start(exchange));
+    let has_lost_a_byte = with_a_byte_lost(&start).any(|short| bytes.windows(short.len()).any(|part| part == short));
+    // Only the sum tells a changed route from another's.
+    let similar = tails(bytes).find(|tail| differences(exchange, tail) == Some(1)).and_then(unstuffed);
+    has_lost_a_byte
+        || similar.is_some_and(|(summed, end)| end.is_ok_and(|after| !after.starts_with(&exchange.sum(&summed))))
 }

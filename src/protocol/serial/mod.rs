@@ -10,7 +10,8 @@ pub(crate) mod mc1c;
 use bytes::{BufMut, BytesMut};
 
 use super::{
-    Reply,
+    Command, Payload, Reply,
+    failure::{Cause, Failure},
     field::{Code, Writer},
     station::Route,
 };
@@ -49,6 +50,26 @@ impl Port {
     pub fn code(self) -> Code {
         if self.format == Self::BINARY_FORMAT { Code::Binary } else { Code::Ascii }
     }
+
+    /// Format 2 has a block number, which tells a late reply from the awaited one.
+    pub fn numbers_requests(self) -> bool {
+        self.format == 2
+    }
+
+    /// Refuses a client's own body that would upset the line. Most formats have no length, so the
+    /// module would wait for the rest of a short one, and take a control character for a new frame.
+    pub fn check(self, payload: &Payload) -> Result<(), Failure> {
+        if self.code() == Code::Binary {
+            return Ok(());
+        }
+        if payload.body.iter().any(|byte| !matches!(byte, b' '..=b'~')) {
+            return Err(Cause::Ascii.because("takes only printable ASCII characters in a request"));
+        }
+        match Command::from(payload.clone()).op {
+            Err(failure) if failure.cause() == Cause::Length => Err(failure.about("cannot be sent this request:")),
+            _ => Ok(()),
+        }
+    }
 }
 
 /// One request and the reply that belongs to it.
@@ -69,10 +90,9 @@ pub(crate) enum Heard {
 }
 
 impl Exchange {
-    /// Format 2 has a block number, which tells a late reply from the awaited one.
     pub fn new(port: Port, route: Route, block: u8) -> Self {
         let (mut head, Route { station, module }) = (Writer::new(port.code()), route);
-        if port.format == 2 {
+        if port.numbers_requests() {
             head.u8(block);
         }
         // The last 00 is the sender's own station number.
@@ -106,11 +126,11 @@ impl Exchange {
     }
 
     pub fn find_reply(&self, bytes: &[u8]) -> Heard {
-        let reply_at = |start: usize| match self.port.code() {
-            Code::Ascii => ascii::reply_at(self, bytes.get(start..)?),
-            Code::Binary => binary::reply_at(self, bytes.get(start..)?),
+        let reply_at = match self.port.code() {
+            Code::Ascii => ascii::reply_at,
+            Code::Binary => binary::reply_at,
         };
-        (0..bytes.len()).find_map(reply_at).unwrap_or(Heard::Nothing)
+        tails(bytes).find_map(|tail| reply_at(self, tail)).unwrap_or(Heard::Nothing)
     }
 
     /// Whether `bytes`, which hold no whole reply, hold one that has lost or changed a byte. If
@@ -138,8 +158,9 @@ fn after_trailer(bytes: &[u8], expected: &[u8], reply: Reply) -> Heard {
     }
 }
 
-fn contains(bytes: &[u8], part: &[u8]) -> bool {
-    bytes.windows(part.len().max(1)).any(|window| window == part)
+/// `bytes` from each of its bytes on.
+fn tails(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (0..bytes.len()).filter_map(|start| bytes.get(start..))
 }
 
 /// `whole` with each of its bytes lost in turn.
