@@ -3,14 +3,17 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    Places,
+    Places, link,
     section::{Section, parse_station},
 };
 use crate::{
     copy::{Condition, CopySettings, Range},
     outbound::StationSettings,
     protocol::{
+        Dialect, Payload,
         device::{Device, IoRadix, Kind},
+        failure::{Cause, Failure},
+        field::Radix,
         op::{Access, Op, Span, Unit},
         station::StationId,
     },
@@ -18,7 +21,8 @@ use crate::{
     translate::{Plan, Target},
 };
 
-const KEYS: &[&str] = &["name", "from", "to", "count", "every", "on_change", "when", "trigger", "unsigned", "status"];
+const KEYS: &[&str] =
+    &["name", "from", "to", "count", "every", "on_change", "when", "trigger", "unsigned", "status", "xy_radix"];
 const MAX_JOBS: usize = 1024;
 const MAX_COUNT: u32 = 8000;
 const LEAST_PERIOD: Duration = Duration::from_millis(1);
@@ -53,20 +57,21 @@ fn read_job(section: &Section<'_>, table: &Stations, places: &mut Places) -> Opt
             "add a line such as when = \"1/1:D0 > 100\", or remove it",
         );
     }
-    let from = section.parse("from", "\"1/1:D10\"", |text| parse_device(text, table));
+    let names = Names { table, far_io: link::radix(section, Radix::default()).io };
+    let from = section.parse("from", "\"1/1:D10\"", |text| names.range(text));
     let to = section.parse("to", "\"2/1:D200\"", |text| match parse_station(text) {
-        Ok(station) => Ok(Range { station, span: Span::of(Device::new(Kind::Message, 0), 1) }),
-        Err(_) => parse_device(text, table),
+        Ok(station) => Ok(Range { station, span: Span::of(Device::new(Kind::Message, 0), 1), io: IoRadix::Hex }),
+        Err(_) => names.range(text),
     });
     let on_edge = section.choice("trigger", &[("edge", true), ("level", false)]).unwrap_or(true);
     let is_unsigned = section.flag("unsigned").unwrap_or(false);
     let when = section.parse("when", "\"1/1:D0 > 100\"", |text| {
-        Condition::parse(text, is_unsigned, on_edge, |left| parse_device(left, table))
+        Condition::parse(text, is_unsigned, on_edge, |left| names.range(left))
     });
     let (count, every) = (section.number("count", 1..=MAX_COUNT), section.duration("every", LEAST_PERIOD));
     let (name, on_change) = (section.name("name"), section.flag("on_change").unwrap_or(false));
     let (mut from, mut to, count) = (from?, to?, count?);
-    let status = section.parse("status", "\"M100\"", |text| parse_status(text, to.station, table));
+    let status = section.parse("status", "\"M100\"", |text| names.status(to.station, text));
 
     // Between a bit device and a word device, `count` is in words of 16 bits.
     let unit = if from.span.unit == to.span.unit { from.span.unit } else { Unit::Word };
@@ -80,6 +85,7 @@ fn read_job(section: &Section<'_>, table: &Stations, places: &mut Places) -> Opt
     ] {
         let Some(range) = range else { continue };
         places.destinations.push((range.station, section.place_of(key)));
+        refuse_unknown_radix(section, key, range, table);
         if let Err(why) = check(range, matches!(key, "to" | "status"), table) {
             section.error_at(
                 key,
@@ -93,7 +99,7 @@ fn read_job(section: &Section<'_>, table: &Stations, places: &mut Places) -> Opt
     {
         section.error_at(
             "status",
-            format!("`status` lies within the copied range, {}", to.span),
+            format!("`status` lies within the copied range, {to}"),
             "choose a device outside it",
         );
     }
@@ -110,36 +116,62 @@ fn read_job(section: &Section<'_>, table: &Stations, places: &mut Places) -> Opt
 }
 
 /// The station's own entry, unless another relay translates for it.
-pub(super) fn target_of(station: StationId, table: &Stations) -> Option<Arc<Target>> {
+fn target_of(station: StationId, table: &Stations) -> Option<Arc<Target>> {
     let hop = table.next_hop(station, &Learned::default()).ok()?;
     hop.link.translates.then(|| hop.link.target.clone())
 }
 
-fn io_radix(station: StationId, table: &Stations) -> IoRadix {
-    target_of(station, table).and_then(|target| target.cpu).map(|cpu| cpu.io).unwrap_or_default()
+/// Reads device names. X and Y are numbered as their station numbers them.
+struct Names<'a> {
+    table: &'a Stations,
+    /// For the stations behind other relays, whose CPUs are not known here.
+    far_io: IoRadix,
 }
 
-fn parse_device(text: &str, table: &Stations) -> Result<Range, String> {
-    let (station, device) = text
-        .split_once(':')
-        .ok_or_else(|| format!("{:?} must be a station and a device with a colon between", text.trim()))?;
-    let station = parse_station(station)?;
-    Ok(Range { station, span: Span::of(Device::parse(device, io_radix(station, table))?, 1) })
+impl Names<'_> {
+    fn io(&self, station: StationId) -> IoRadix {
+        let io = |target: Arc<Target>| target.cpu.map_or(target.radix.io, |cpu| cpu.io);
+        target_of(station, self.table).map_or(self.far_io, io)
+    }
+
+    fn range(&self, text: &str) -> Result<Range, String> {
+        let (station, device) = text
+            .split_once(':')
+            .ok_or_else(|| format!("{:?} must be a station and a device with a colon between", text.trim()))?;
+        let station = parse_station(station)?;
+        let io = self.io(station);
+        Ok(Range { station, span: Span::of(Device::parse(device, io)?, 1), io })
+    }
+
+    /// With or without the target's number before it.
+    fn status(&self, target: StationId, text: &str) -> Result<Device, String> {
+        if !text.contains('/') {
+            return Device::parse(text, self.io(target));
+        }
+        let range = Some(self.range(text)?).filter(|range| range.station == target);
+        range.map(|range| range.span.head).ok_or_else(|| format!("`status` must be a device of the target, {target}"))
+    }
 }
 
-fn parse_status(text: &str, target: StationId, table: &Stations) -> Result<Device, String> {
-    match parse_device(text, table) {
-        Ok(range) if range.station == target => Ok(range.span.head),
-        Ok(_) => Err(format!("`status` must be a device of the target, {target}")),
-        Err(_) => Device::parse(text, io_radix(target, table)),
+/// Y20 is the 33rd output of a Q CPU, and the 17th of an FX.
+fn refuse_unknown_radix(section: &Section<'_>, key: &str, Range { station, span, .. }: Range, table: &Stations) {
+    let is_ambiguous = matches!(span.head.kind, Kind::X | Kind::Y) && span.head.number >= 0x10;
+    if is_ambiguous && !section.has("xy_radix") && target_of(station, table).is_none() {
+        section.error_at(
+            key,
+            format!("{} may be hexadecimal or octal: only another relay knows the CPU of {station}", span.head),
+            "add xy_radix = \"hex\" to this job, or \"octal\" for an FX",
+        );
     }
 }
 
 /// Finds now what would fail in every cycle.
-fn check(range: Range, writes: bool, table: &Stations) -> Result<(), crate::Failure> {
-    use crate::protocol::{Dialect, Payload};
+fn check(range: Range, writes: bool, table: &Stations) -> Result<(), Failure> {
     let access = Access::batch(range.span).checked()?;
     let op = if writes { Op::Write(access, vec![0; range.span.len()]) } else { Op::Read(access) };
     let Some(target) = target_of(range.station, table) else { return Ok(()) };
+    if range.span.head.kind == Kind::Message && !matches!(target.dialect, Dialect::Message(_)) {
+        return Err(Cause::Device.because("it names no device, and only a `fixed` or `raw` station takes messages"));
+    }
     Plan::new(Payload::build(&op, Dialect::Plain, Default::default())?.into(), target).map(drop)
 }

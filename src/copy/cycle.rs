@@ -9,13 +9,13 @@ use std::{
 use tokio::time::{Instant, MissedTickBehavior, interval};
 use tower::ServiceExt;
 
-use super::{Job, Range, State};
+use super::{CopySettings, Job, Range, State};
 use crate::{
     inbound::Context,
     protocol::{
         Dialect, Payload,
         device::Kind,
-        failure::Failure,
+        failure::{Cause, Failure},
         link::Response,
         op::{Access, Op, Span},
     },
@@ -35,6 +35,8 @@ pub(super) struct Cycle {
     written: Option<Written>,
     /// The `when` test has been false since an edge last led to a copy.
     is_armed: bool,
+    /// The last copy that was due has arrived.
+    is_fresh: bool,
 }
 
 struct Written {
@@ -53,7 +55,7 @@ struct Trouble {
 impl Cycle {
     pub fn new(job: Arc<Job>, context: Context) -> Self {
         let client = Arc::new(Client::new(SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))));
-        Self { job, context, client, policy: Arc::default(), written: None, is_armed: true }
+        Self { job, context, client, policy: Arc::default(), written: None, is_armed: true, is_fresh: false }
     }
 
     pub async fn run(mut self) {
@@ -64,13 +66,14 @@ impl Cycle {
             let periods = last.replace(due).map_or(1, |last| (due - last).as_micros() / job.settings.every.as_micros());
             job.progress.lock().missed += u64::try_from(periods).unwrap_or(u64::MAX).saturating_sub(1);
             if self.is_standby() {
-                self.written = None;
+                // It takes over as a job that has just started.
+                (self.written, self.is_armed, self.is_fresh) = (None, true, false);
                 job.progress.lock().state = State::Paused;
                 continue;
             }
             let copied = self.copy().await;
             // The status follows the data, so that the PLC never takes old data for fresh.
-            let told = self.tell(copied.is_err()).await;
+            let told = self.tell(copied.is_err() || !self.is_fresh).await;
             self.report(copied.and_then(|copied| told.map(|()| copied)));
         }
         if !self.is_standby() {
@@ -87,7 +90,7 @@ impl Cycle {
     async fn copy(&mut self) -> Result<bool, Trouble> {
         let job = self.job.clone();
         if let Some(when) = &job.settings.when {
-            let holds = self.read(when.device).await?.0.first().is_some_and(|&word| when.holds(word));
+            let holds = self.read(when.device).await?.first().is_some_and(|&word| when.holds(word));
             self.is_armed |= !holds;
             if !holds || (when.on_edge && !self.is_armed) {
                 return Ok(false);
@@ -96,12 +99,13 @@ impl Cycle {
         let copied = self.transfer().await;
         // An edge is tried again only if it is certain that nothing was written for it.
         self.is_armed = copied.as_ref().is_err_and(|trouble| !trouble.may_have_copied);
+        self.is_fresh = copied.is_ok();
         copied
     }
 
     async fn transfer(&mut self) -> Result<bool, Trouble> {
         let (from, to) = (self.job.settings.from, self.job.settings.to);
-        let (values, _) = self.read(from).await?;
+        let values = self.read(from).await?;
         // Taken, so that any failure from here on leaves the target's data unknown.
         if let Some(written) = self.written.take().filter(|written| written.values == values) {
             self.written = self.still_there(written).await?;
@@ -115,13 +119,22 @@ impl Cycle {
     }
 
     async fn still_there(&self, written: Written) -> Result<Option<Written>, Trouble> {
-        let to = self.job.settings.to;
-        // A message cannot be read back.
-        if written.seen.elapsed() < PROBE_EVERY || to.span.head.kind == Kind::Message {
+        let CopySettings { to, status, .. } = self.job.settings;
+        // A message cannot be read back. A status must not call a restarted PLC's data fresh.
+        if to.span.head.kind == Kind::Message || (status.is_none() && written.seen.elapsed() < PROBE_EVERY) {
             return Ok(Some(written));
         }
-        let (_, connection) = self.read(Range { span: to.span.part(0, 1), ..to }).await?;
-        Ok((connection == written.connection).then(|| Written { seen: Instant::now(), ..written }))
+        let first = Range { span: to.span.part(0, 1), ..to };
+        let op = Op::Read(Access::batch(first.span));
+        let (_, response) = self.send(first, &op).await?;
+        // A device whose registers can only be written shows that it is there by saying so.
+        let is_unreadable = [Cause::Address, Cause::Command]
+            .iter()
+            .any(|&cause| response.reply.code == codes::code_for(cause, Dialect::Plain));
+        if !is_unreadable {
+            accepted(&op, first, &response)?;
+        }
+        Ok((response.connection == written.connection).then(|| Written { seen: Instant::now(), ..written }))
     }
 
     /// Written in every cycle, so that the PLC can set it to 1 and watch for the relay to clear it.
@@ -155,21 +168,21 @@ impl Cycle {
         }
     }
 
-    /// The values, and the connection that they came over.
-    async fn read(&self, range: Range) -> Result<(Vec<u16>, u32), Trouble> {
+    async fn read(&self, range: Range) -> Result<Vec<u16>, Trouble> {
         let op = Op::Read(Access::batch(range.span));
-        let (payload, response) = self.ask(range, &op).await?;
-        let data = payload
-            .decode_reply(&op, &response.reply.data)
-            .map_err(|failure| Trouble::new(&op, range, &failure, false))?;
-        Ok((data.values().to_vec(), response.connection))
+        let (payload, response) = self.send(range, &op).await?;
+        accepted(&op, range, &response)?;
+        let data = payload.decode_reply(&op, &response.reply.data);
+        data.map(|data| data.values().to_vec()).map_err(|failure| Trouble::new(&op, range, &failure, false))
     }
 
     async fn write(&self, range: Range, values: Vec<u16>) -> Result<Response, Trouble> {
-        self.ask(range, &Op::Write(Access::batch(range.span), values)).await.map(|(_, response)| response)
+        let op = Op::Write(Access::batch(range.span), values);
+        let (_, response) = self.send(range, &op).await?;
+        accepted(&op, range, &response).map(|()| response)
     }
 
-    async fn ask(&self, range: Range, op: &Op) -> Result<(Payload, Response), Trouble> {
+    async fn send(&self, range: Range, op: &Op) -> Result<(Payload, Response), Trouble> {
         let failed = |failure: Failure| Trouble::new(op, range, &failure, failure.may_have_run());
         let payload = Payload::build(op, Dialect::Plain, Default::default()).map_err(failed)?;
         let mut call = Call::new(payload.clone());
@@ -182,19 +195,24 @@ impl Cycle {
             self.context.plant.load_full(),
         );
         let response = self.context.stack.clone().oneshot(request).await.map_err(failed)?;
-        if !response.is_success() {
-            let code =
-                response.original.map_or_else(|| codes::describe(response.reply.code, Dialect::Plain), String::from);
-            return Err(Trouble::new(op, range, &format_args!("the station refused it with {code}"), true));
-        }
         Ok((payload, response))
     }
+}
+
+/// A write that is refused may have been cut into pieces, of which the first were taken.
+fn accepted(op: &Op, range: Range, response: &Response) -> Result<(), Trouble> {
+    if response.is_success() {
+        return Ok(());
+    }
+    let code = response.original.as_deref();
+    let code = code.map_or_else(|| codes::describe(response.reply.code, Dialect::Plain), str::to_owned);
+    Err(Trouble::new(op, range, &format_args!("the station refused it with {code}"), true))
 }
 
 impl Trouble {
     fn new(op: &Op, range: Range, why: &dyn std::fmt::Display, may_have_run: bool) -> Self {
         let writes = matches!(op, Op::Write(..));
-        let what = format!("{} {}:{}: {why}", if writes { "writing" } else { "reading" }, range.station, range.span);
+        let what = format!("{} {range}: {why}", if writes { "writing" } else { "reading" });
         Self { what, may_have_copied: writes && may_have_run }
     }
 }

@@ -7,6 +7,7 @@ mod condition;
 mod cycle;
 
 use std::{
+    fmt,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -18,7 +19,11 @@ pub(crate) use condition::Condition;
 
 use crate::{
     inbound::Context,
-    protocol::{device::Device, op::Span, station::StationId},
+    protocol::{
+        device::{Device, IoRadix},
+        op::Span,
+        station::StationId,
+    },
 };
 
 /// Some of a station's devices.
@@ -26,6 +31,14 @@ use crate::{
 pub(crate) struct Range {
     pub station: StationId,
     pub span: Span,
+    /// How the route file numbers its X and Y.
+    pub io: IoRadix,
+}
+
+impl fmt::Display for Range {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.station, self.io.show(self.span))
+    }
 }
 
 /// A `[[copy]]` entry.
