@@ -18,13 +18,15 @@ use super::{Request, guard::Inner, request::Parts};
 use crate::{
     outbound::{Answer, Protocol},
     protocol::{
+        Dialect,
         failure::{Cause, Failure},
         link::Response,
         op::Class,
         station::{STATIONS, StationId},
     },
-    routing::Destination,
+    routing::{Conversion, Destination},
     telemetry::Outcome,
+    translate::codes,
 };
 
 #[derive(Clone, Copy)]
@@ -66,8 +68,10 @@ impl<S: Inner> Service<Request> for Group<S> {
             let destination = Destination::Station(member);
             let stats = request.0.plant.stats_for(Some(&destination));
             let own = Parts { destination: Ok(destination), stats: stats.clone(), ..Parts::clone(&request.0) };
-            self.inner.call(Request(Box::new(own))).inspect(move |answer| {
-                stats.record(Outcome::of(answer));
+            let dialect = own.command.payload.dialect;
+            self.inner.call(Request(Box::new(own))).map(move |answer| {
+                stats.record(Outcome::of(&answer));
+                answer.map(|response| naming(member, response, dialect))
             })
         });
         Either::Right(join_all(writes).map(first_trouble).boxed())
@@ -98,11 +102,19 @@ fn members(request: &Parts, group: StationId) -> Result<Option<Vec<StationId>>, 
             "network {network} has both listed stations and a route, so its members are not all known here"
         ));
     }
-    // A relay that only leads to other networks has no devices to write.
+    // Stations without an entry have their network's `group`, and nobody knows which of them exist.
+    let unlisted = table.networks.get(&network).filter(|own| own.conversion != Conversion::Table);
+    if unlisted.is_some_and(|own| group.group().is_none_or(|wanted| own.link.group == Some(wanted))) {
+        return no_route(format!(
+            "network {network} has stations without an entry, so its members are not all known; give listed stations a `group`"
+        ));
+    }
+    // A relay that only leads to other networks has no devices to write, nor has a taker of messages.
     let is_way_out = |id: StationId| table.routes.values().chain(&table.default_route).any(|route| route.via == id);
-    let members = listed().filter(|(id, settings)| match (group.group(), settings.group) {
-        (Some(wanted), own) => own == Some(wanted),
-        (None, own) => own.is_some() || settings.link.protocol != Protocol::Relay || !is_way_out(**id),
+    let members = listed().filter(|(id, settings)| match (group.group(), settings.link.protocol) {
+        (Some(wanted), _) => settings.group == Some(wanted),
+        (None, Protocol::Relay) => settings.group.is_some() || !is_way_out(**id),
+        (None, protocol) => !matches!(protocol, Protocol::Fixed | Protocol::Raw),
     });
     match members.map(|(id, _)| *id).collect::<Vec<_>>() {
         members if members.is_empty() => {
@@ -110,6 +122,16 @@ fn members(request: &Parts, group: StationId) -> Result<Option<Vec<StationId>>, 
         }
         members => Ok(Some(members)),
     }
+}
+
+/// So that the log says which member refused. A failure names its station already.
+fn naming(member: StationId, response: Response, dialect: Dialect) -> Response {
+    if response.is_success() {
+        return response;
+    }
+    let code =
+        response.original.as_deref().map_or_else(|| codes::describe(response.reply.code, dialect), str::to_owned);
+    Response { original: Some(format!("{code} at {member}").into()), ..response }
 }
 
 /// The first member's failure or refusal, or else success.

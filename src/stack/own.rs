@@ -39,6 +39,10 @@ pub(super) fn shared_span(command: &Command) -> Option<Span> {
 pub(super) fn answer(request: &Parts, own: Option<StationId>) -> Answer {
     let command = &request.command;
     let (op, data) = match (&command.op, shared_span(command), own) {
+        // Its client takes the relay for a module, whose buffer holds other words.
+        (_, Some(_), _) if request.client.meant_for.is_some() => {
+            return Err(Cause::Command.because("a transparent listener does not reach a module's random access buffer"));
+        }
         (Ok(op), Some(span), _) => {
             let mut buffer = request.plant.hub.buffer.0.lock();
             let words = buffer.get_mut(span.head.number as usize..).and_then(|rest| rest.get_mut(..span.len()));
