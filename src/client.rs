@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::{
     net::Transport,
@@ -18,7 +18,8 @@ use crate::{
         failure::{Cause, Failure},
         field::Code,
         link::{Origin, PreviousHop},
-        op::{Access, Data, Span},
+        modbus,
+        op::{Access, Data, Span, Unit},
         station::{Module, MonitoringTimer, Route, StationId},
     },
     tasks::Tasks,
@@ -26,7 +27,11 @@ use crate::{
 };
 
 /// The most values in one call, which is cut into requests as the protocol needs.
-const MAX_VALUES: usize = 65_536;
+pub(crate) const MAX_VALUES: usize = 65_536;
+/// MODBUS's own limits are odd numbers, and would cut a 32- or 64-bit value in two.
+const MODBUS_PIECE: u32 = 120;
+/// How long [`Client::close`] waits for the other end.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
 
 /// Reads and writes devices. It connects on first use and again after a fault, and it never sends
 /// a request twice. Clones share its connection.
@@ -35,6 +40,7 @@ pub struct Client {
     pub(crate) link: Arc<Station>,
     /// What each request is sent with, but for its times.
     pub(crate) envelope: Envelope,
+    tasks: Tasks,
 }
 
 /// Chooses a [`Client`]'s protocol. Left alone, it is 3E frames in binary over TCP.
@@ -118,7 +124,15 @@ impl Client {
             stats: Arc::default(),
         };
         let settings = Arc::new(StationSettings { keep_route: true, ..settings });
-        Self { link: Arc::new(Station::new(None, settings, &Links::new(Tasks::default()))), envelope }
+        let tasks = Tasks::default();
+        Self { link: Arc::new(Station::new(None, settings, &Links::new(tasks.clone()))), envelope, tasks }
+    }
+
+    /// Closes the connection cleanly, if this is its last client, so that the PLC frees its port.
+    pub(crate) async fn close(self) {
+        drop(self.link);
+        // If it takes longer, the connection is reset when the runtime ends.
+        let _ = timeout(CLOSING_TIME, self.tasks.finished()).await;
     }
 
     /// A client of that station, over the same connection. A 1E frame carries only the station's
@@ -132,41 +146,57 @@ impl Client {
 
     /// Reads `count` devices from `device`, such as `"D100"`. A bit's value is 0 or 1.
     pub async fn read(&self, device: &str, count: usize) -> Result<Vec<u16>, ClientError> {
-        self.read_span(self.span(device, count)?).await
+        self.read_access(&self.access(device, count)?).await
     }
 
     /// Writes `values` from `device` on. A bit's value is 0 or 1.
     pub async fn write(&self, device: &str, values: &[u16]) -> Result<(), ClientError> {
-        self.write_span(self.span(device, values.len())?, values).await
+        let access = self.access(device, values.len())?;
+        if access.unit() == Unit::Bit && values.iter().any(|&value| value > 1) {
+            return Err(Cause::BitValue.because(format!("{device} is a bit device, and takes only 0 and 1")).into());
+        }
+        self.write_access(&access, values).await
     }
 
-    fn span(&self, device: &str, count: usize) -> Result<Span, Failure> {
+    fn access(&self, device: &str, count: usize) -> Result<Access, Failure> {
         let io = self.link.settings.target.cpu.map(|cpu| cpu.io).unwrap_or_default();
         let head = Device::parse(device, io).map_err(|why| Cause::Device.because(why))?;
         let count = u32::try_from(count).ok().filter(|_| count <= MAX_VALUES);
-        Ok(Span::of(
-            head,
-            count.ok_or_else(|| Cause::WordCount.because(format!("one call takes at most {MAX_VALUES} values")))?,
-        ))
+        let too_many = || Cause::WordCount.because(format!("one call takes at most {MAX_VALUES} values"));
+        Access::batch(Span::of(head, count.ok_or_else(too_many)?)).checked()
     }
 
-    pub(crate) async fn read_span(&self, span: Span) -> Result<Vec<u16>, ClientError> {
-        let (mut steps, mut values) = (Steps::new(), Vec::new());
-        let shape = self.link.settings.target.lower_read(&Access::batch(span).checked()?, &mut steps)?;
-        for step in steps {
-            values.extend(self.run(step).await?.values());
+    /// `access` in pieces that no request's limit cuts in the middle of a value.
+    fn pieces(&self, access: &Access, modbus_limit: u32) -> Vec<Access> {
+        let is_modbus = self.link.settings.target.dialect == Dialect::Modbus;
+        match access.as_batch().filter(|span| is_modbus && span.unit == Unit::Word && span.count > modbus_limit) {
+            Some(span) => (0..span.count.div_ceil(MODBUS_PIECE))
+                .map(|piece| Access::batch(span.part(piece * MODBUS_PIECE, MODBUS_PIECE)))
+                .collect(),
+            None => vec![access.clone()],
         }
-        Ok(shape.to_client(values))
     }
 
-    pub(crate) async fn write_span(&self, span: Span, values: &[u16]) -> Result<(), ClientError> {
-        if span.unit == crate::protocol::op::Unit::Bit && values.iter().any(|&value| value > 1) {
-            return Err(Cause::BitValue
-                .because(format!("{} is a bit device, and takes only 0 and 1", span.head.kind))
-                .into());
+    pub(crate) async fn read_access(&self, access: &Access) -> Result<Vec<u16>, ClientError> {
+        let mut all = Vec::new();
+        for piece in self.pieces(access, modbus::MAX_READ_WORDS) {
+            let (mut steps, mut values) = (Steps::new(), Vec::new());
+            let shape = self.link.settings.target.lower_read(&piece, &mut steps)?;
+            for step in steps {
+                values.extend(self.run(step).await?.values());
+            }
+            all.extend(shape.to_client(values));
         }
+        Ok(all)
+    }
+
+    /// Every request is built before the first is sent.
+    pub(crate) async fn write_access(&self, access: &Access, mut values: &[u16]) -> Result<(), ClientError> {
         let mut steps = Steps::new();
-        self.link.settings.target.lower_write(&Access::batch(span).checked()?, values, &mut steps)?;
+        for piece in self.pieces(access, modbus::MAX_WRITE_WORDS) {
+            let own = values.split_off(..piece.len()).unwrap_or_default();
+            self.link.settings.target.lower_write(&piece, own, &mut steps)?;
+        }
         for (done, step) in steps.into_iter().enumerate() {
             self.run(step).await.map_err(|error| ClientError { wrote_part: done > 0, ..error })?;
         }
@@ -195,14 +225,27 @@ impl Client {
 #[derive(Debug)]
 pub struct ClientError {
     pub(crate) trouble: Trouble,
-    wrote_part: bool,
+    pub(crate) wrote_part: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Trouble {
     /// The other end answered with this code.
     Refused(u32, Dialect),
     Failed(Failure),
+}
+
+impl Trouble {
+    /// Whether the link's own password was refused. Trying it again may lock the port.
+    pub fn is_wrong_password(&self) -> bool {
+        matches!(self, Self::Failed(failure) if failure.cause() == Cause::Locked)
+    }
+}
+
+impl From<Failure> for Trouble {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
 }
 
 impl ClientError {
@@ -219,7 +262,7 @@ impl ClientError {
 
 impl From<Failure> for ClientError {
     fn from(failure: Failure) -> Self {
-        Self { trouble: Trouble::Failed(failure), wrote_part: false }
+        Self { trouble: failure.into(), wrote_part: false }
     }
 }
 

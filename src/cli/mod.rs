@@ -1,17 +1,31 @@
 //! The `melrelay` program: one file for each command. Results go to standard output, and logs and
 //! errors to standard error.
 
+mod bench;
 mod check;
+mod connection;
 mod demo;
+mod diagnosis;
 mod logging;
 mod manual;
 mod nft;
+mod place;
+mod probe;
+mod read;
 mod route;
 mod run;
 mod signals;
 mod sim;
+mod trace;
+mod value;
+mod write;
 
-use std::{io, process::ExitCode};
+use std::{
+    fmt,
+    io::{self, Write},
+    process::ExitCode,
+    time::Duration,
+};
 
 use clap::{Parser, Subcommand};
 use tokio::runtime::{self, Runtime};
@@ -28,9 +42,14 @@ struct Arguments {
 
 const EXAMPLES: &str = "\
 Examples:
-  melrelay demo                  see a simulated plant at work
-  melrelay check plant.toml      find the errors in a route file
-  melrelay run plant.toml        run the relay";
+  melrelay demo                        see a simulated plant at work
+  melrelay probe 192.0.2.39:1025       find what a PLC's port speaks
+  melrelay read 192.0.2.39:1025 D100   read a device
+  melrelay check plant.toml            find the errors in a route file
+  melrelay run plant.toml              run the relay
+  melrelay trace plant.toml 3/5        find the hop that fails
+
+Exit status: 0 success, 1 an error in a file or on this machine, 2 bad usage, 3 refused, 4 no answer";
 
 #[derive(Subcommand)]
 enum Command {
@@ -38,6 +57,11 @@ enum Command {
     Run(run::Arguments),
     Check(check::Arguments),
     Route(route::Arguments),
+    Trace(trace::Arguments),
+    Probe(probe::Arguments),
+    Read(read::Arguments),
+    Write(write::Arguments),
+    Bench(bench::Arguments),
     Sim(sim::Arguments),
     Nft(nft::Arguments),
     Completions(manual::Arguments),
@@ -50,6 +74,17 @@ enum Command {
 struct Exit {
     status: u8,
     message: String,
+}
+
+/// The exit statuses that scripts tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Status {
+    Failure = 1,
+    /// The same as for a flag that clap refuses.
+    Usage = 2,
+    Refused = 3,
+    /// The outcome of a write is then unknown.
+    NoAnswer = 4,
 }
 
 impl<E: std::error::Error + 'static> From<E> for Exit {
@@ -65,8 +100,16 @@ impl<E: std::error::Error + 'static> From<E> for Exit {
 }
 
 impl Exit {
-    fn failure(what: impl std::fmt::Display) -> Self {
-        Self { status: 1, message: format!("error: {what}") }
+    fn with(status: Status, what: impl fmt::Display) -> Self {
+        Self { status: status as u8, message: format!("error: {what}") }
+    }
+
+    fn failure(what: impl fmt::Display) -> Self {
+        Self::with(Status::Failure, what)
+    }
+
+    fn usage(what: impl fmt::Display) -> Self {
+        Self::with(Status::Usage, what)
     }
 }
 
@@ -77,6 +120,11 @@ pub fn main() -> ExitCode {
         Command::Run(arguments) => run::main(&arguments),
         Command::Check(arguments) => check::main(&arguments),
         Command::Route(arguments) => route::main(&arguments),
+        Command::Trace(arguments) => trace::main(&arguments),
+        Command::Probe(arguments) => probe::main(&arguments),
+        Command::Read(arguments) => read::main(&arguments),
+        Command::Write(arguments) => write::main(&arguments),
+        Command::Bench(arguments) => bench::main(&arguments),
         Command::Sim(arguments) => sim::main(&arguments),
         Command::Nft(arguments) => nft::main(&arguments),
         Command::Completions(arguments) => manual::completions(&arguments),
@@ -95,7 +143,17 @@ pub fn main() -> ExitCode {
 
 /// Writes a line to standard error. If that is closed, there is nowhere to say so.
 fn complain(message: &str) {
-    let _ = io::Write::write_all(&mut io::stderr(), format!("{message}\n").as_bytes());
+    let _ = io::stderr().write_all(format!("{message}\n").as_bytes());
+}
+
+/// Writes one JSON object, on one line, to standard output.
+fn print_json(object: &impl serde::Serialize) -> Result<(), Exit> {
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string(object)?)?)
+}
+
+/// A time in milliseconds, to the microsecond.
+fn milliseconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1000.0
 }
 
 /// Runs `command` on that many threads.
@@ -130,7 +188,11 @@ fn cpu_parser() -> impl clap::builder::TypedValueParser<Value = Cpu> {
 }
 
 /// A time of up to a day, such as `250ms` or `2s`.
-fn parse_duration(text: &str) -> Result<std::time::Duration, String> {
+fn parse_duration(text: &str) -> Result<Duration, String> {
     let time = humantime::parse_duration(&text.to_lowercase()).ok().filter(|time| time.as_secs() <= 24 * 3600);
     time.ok_or_else(|| "write a time of up to 24h with its unit, such as 250ms or 2s".to_owned())
+}
+
+fn parse_time_above_zero(text: &str) -> Result<Duration, String> {
+    Some(parse_duration(text)?).filter(|time| time.as_millis() > 0).ok_or_else(|| "the least is 1ms".to_owned())
 }

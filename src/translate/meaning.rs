@@ -16,10 +16,11 @@ pub(crate) struct Meaning {
 /// The meaning of a [`Reply::code`](crate::protocol::Reply::code) in that dialect, if it is known.
 pub(crate) fn meaning(code: u32, dialect: Dialect) -> Option<Meaning> {
     let (means, advice) = match dialect {
-        Dialect::Mc(_) => of_mc(code),
+        Dialect::Mc(_) | Dialect::Plain => of_mc(code),
         Dialect::Mc1e(_) => of_mc1e(code),
         Dialect::Modbus => of_modbus(code),
-        Dialect::Plain | Dialect::Mc1c | Dialect::Message(_) => None,
+        Dialect::Mc1c => of_mc1c(code),
+        Dialect::Message(_) => None,
     }?;
     Some(Meaning { means, advice })
 }
@@ -164,6 +165,20 @@ fn of_mc1e(code: u32) -> Row {
         (ABNORMAL, 0x18) => ("another module holds the CPU in STOP or PAUSE", "release it from that module"),
         (ABNORMAL, 0x20) => ("the station has dropped off the network", TRACE),
         (ABNORMAL, mc @ 0x4000..) => return of_mc(mc),
+        _ => return None,
+    })
+}
+
+#[rustfmt::skip]
+fn of_mc1c(code: u32) -> Row {
+    Some(match code & 0xFF {
+        0x00 => ("the CPU takes no writes while it runs", ALLOW_WRITES),
+        0x01 | 0x04 | 0x05 => return of_serial(0x7F67),
+        0x02 => return of_serial(0x7F24),
+        0x03 | 0x07 => return of_serial(0x7F21),
+        0x06 => ("the command, the device or the count is not valid", CHECK_RANGE),
+        0x08 | 0x11 => return of_serial(0x7E70),
+        0x10 | 0x12 | 0x21 => return of_mc1e((code & 0xFF) << 8 | ABNORMAL),
         _ => return None,
     })
 }

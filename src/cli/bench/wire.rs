@@ -1,0 +1,118 @@
+//! One client's connection. It has no queue and no task of its own, as a [`Client`](crate::Client)
+//! has, so a request costs little more than its two system calls.
+
+use std::{future::poll_fn, io, sync::Arc};
+
+use tokio::time::timeout;
+
+use crate::{
+    cli::connection::Endpoint,
+    client::Trouble,
+    net::{Wire, nonsense},
+    outbound::{
+        Protocol, dial,
+        framing::{Outgoing, StationCodec},
+    },
+    protocol::{
+        Dialect, Payload, Reply,
+        failure::{Cause, Failure},
+        mc,
+        station::{Module, Route, StationId},
+    },
+    translate::Step,
+};
+
+pub(super) struct Line {
+    endpoint: Arc<Endpoint>,
+    /// `None` after a fault, until the next request dials again.
+    open: Option<Open>,
+}
+
+struct Open {
+    wire: Wire,
+    codec: StationCodec,
+    last_id: u16,
+}
+
+impl Line {
+    pub fn new(endpoint: Arc<Endpoint>) -> Self {
+        Self { endpoint, open: None }
+    }
+
+    pub async fn connect(&mut self) -> Result<(), Trouble> {
+        self.open = Some(Open::dial(&self.endpoint).await.map_err(|failure| self.name(failure))?);
+        Ok(())
+    }
+
+    pub async fn ask(&mut self, request: &Step) -> Result<(), Trouble> {
+        match self.end_code(request).await.map_err(|failure| self.name(failure))? {
+            0 => Ok(()),
+            code => Err(Trouble::Refused(code, request.payload.dialect)),
+        }
+    }
+
+    fn name(&self, failure: Failure) -> Failure {
+        failure.about(&self.endpoint.settings.link.address)
+    }
+
+    /// Sends the request, and checks that the reply fits it.
+    async fn end_code(&mut self, Step { payload, op }: &Step) -> Result<u32, Failure> {
+        let endpoint = &*self.endpoint;
+        let mut open = match self.open.take() {
+            Some(open) => open,
+            None => Open::dial(endpoint).await?,
+        };
+        let reply = open.exchange(endpoint, endpoint.route, payload).await?;
+        if reply.is_success() && payload.reply_size(op) != Some(reply.data.len()) {
+            payload.decode_reply(op, &reply.data)?;
+        }
+        // What follows a 1E error differs between modules, and might begin the next reply.
+        if reply.is_success() || endpoint.settings.link.protocol != Protocol::Mc1e {
+            self.open = Some(open);
+        }
+        Ok(reply.code)
+    }
+
+    pub async fn close(self) {
+        if let Some(open) = self.open {
+            open.wire.close().await;
+        }
+    }
+}
+
+impl Open {
+    async fn dial(endpoint: &Endpoint) -> Result<Self, Failure> {
+        let link = &endpoint.settings.link;
+        let wire = dial::connect(&link.address, link, None).await.map_err(|error| dial::explain(&error))?;
+        let mut open = Self { wire, codec: StationCodec::new(link), last_id: 0 };
+        if let Some(password) = &link.password {
+            let unlock = Payload::new(Dialect::Mc(link.code), mc::password_request(password, link.code)?);
+            let port = Route { station: StationId::CONNECTED, module: Module::OWN_CPU };
+            if let code @ 1.. = open.exchange(endpoint, port, &unlock).await?.code {
+                return Err(Cause::Locked.because(format!("refused the `password` with end code {code:04X}")));
+            }
+        }
+        Ok(open)
+    }
+
+    async fn exchange(&mut self, endpoint: &Endpoint, route: Route, payload: &Payload) -> Result<Reply, Failure> {
+        let Self { wire, codec, last_id } = self;
+        *last_id = last_id.wrapping_add(1);
+        let request =
+            Outgoing { id: *last_id, route, unit: endpoint.settings.link.unit, timer: endpoint.timer, payload };
+        let (id, echo) = (request.id, codec.echo(&request));
+        let exchange = async {
+            wire.push(codec, request)?;
+            poll_fn(|cx| wire.poll_flush(cx)).await?;
+            let incoming = poll_fn(|cx| wire.poll_frame(cx, codec)).await?.ok_or(io::ErrorKind::UnexpectedEof)?;
+            match incoming.id.is_none_or(|own| own == id) && incoming.echo.answers(echo) && !wire.has_input() {
+                true => Ok(incoming.reply),
+                false => Err(nonsense("the reply is not to this request")),
+            }
+        };
+        match timeout(endpoint.settings.timeout, exchange).await {
+            Ok(reply) => reply.map_err(|error| dial::explain(&error)),
+            Err(_) => Err(Cause::Timeout.because("gave no reply within --timeout")),
+        }
+    }
+}

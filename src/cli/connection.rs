@@ -1,0 +1,178 @@
+//! The flags that say how to talk to a PLC. They have the names of the route file's link keys.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use super::{Exit, cpu_parser, one_of, parse_time_above_zero, route::parse_destination};
+use crate::{
+    Client, StationId,
+    net::Transport,
+    outbound::{LinkSettings, Protocol, StationSettings},
+    protocol::{
+        device::{IoRadix, Kind},
+        field::{Code, Radix},
+        secret::Secret,
+        station::{Module, MonitoringTimer, Route},
+    },
+    translate::{Target, cpu::Cpu},
+};
+
+pub(super) const TRANSPORTS: [(&str, Transport); 2] = [("tcp", Transport::Tcp), ("udp", Transport::Udp)];
+const PROTOCOLS: [(&str, Protocol); 4] =
+    [("3e", Protocol::Mc3e), ("4e", Protocol::Mc4e), ("1e", Protocol::Mc1e), ("modbus", Protocol::Modbus)];
+const CODES: [(&str, Code); 2] = [("binary", Code::Binary), ("ascii", Code::Ascii)];
+const RADIXES: [(&str, IoRadix); 2] = [("hex", IoRadix::Hex), ("octal", IoRadix::Octal)];
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub(super) struct Connection {
+    /// The station behind a relay or a module, such as 3/5; 1E frames carry only the 5 [default: the connected one]
+    #[arg(short, long, value_parser = parse_destination)]
+    station: Option<StationId>,
+    /// The frame [default: 3e, or modbus with --unit or a device such as holding:100]
+    #[arg(long, ignore_case = true, value_parser = one_of(&PROTOCOLS))]
+    protocol: Option<Protocol>,
+    /// The port's communication data code [default: binary]
+    #[arg(long, ignore_case = true, value_parser = one_of(&CODES))]
+    code: Option<Code>,
+    /// What the port is opened for
+    #[arg(long, default_value = "tcp", ignore_case = true, value_parser = one_of(&TRANSPORTS))]
+    transport: Transport,
+    /// The CPU series, which gives the limits and the device format; an FX numbers X and Y in octal
+    #[arg(long, ignore_case = true, value_parser = cpu_parser())]
+    cpu: Option<Cpu>,
+    /// How the port reads X and Y numbers in ASCII frames [default: octal for an FX, otherwise hex]
+    #[arg(long, value_name = "RADIX", ignore_case = true, value_parser = one_of(&RADIXES))]
+    xy_radix: Option<IoRadix>,
+    /// The module I/O number, in hexadecimal: 03E1 is CPU 2, and 03D0 the control system's CPU [default: 03FF]
+    #[arg(long, value_name = "HEX", value_parser = parse_module_io)]
+    module_io: Option<u16>,
+    /// The MODBUS unit id [default: 255]
+    #[arg(long, value_name = "ID")]
+    unit: Option<u8>,
+    /// The port's remote password; other users of this machine can see a command line
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    password: Option<String>,
+    /// Take the remote password from this environment variable
+    #[arg(long, value_name = "NAME", conflicts_with = "password")]
+    password_env: Option<String>,
+    /// The local address to send from, for a PLC that knows its peer by address or port
+    #[arg(long, value_name = "ADDR", value_parser = parse_source)]
+    source: Option<SocketAddr>,
+    /// How long to wait for each reply
+    #[arg(long, value_name = "TIME", default_value = "6s", value_parser = parse_time_above_zero)]
+    timeout: Duration,
+}
+
+/// Where requests go, and how they are written.
+#[derive(Clone)]
+pub(super) struct Endpoint {
+    pub settings: StationSettings,
+    pub route: Route,
+    pub timer: MonitoringTimer,
+}
+
+impl Connection {
+    /// How X and Y are numbered in names.
+    pub fn io_radix(&self) -> IoRadix {
+        self.cpu.map(|cpu| cpu.io).or(self.xy_radix).unwrap_or_default()
+    }
+
+    /// The way to devices of that kind at `address`.
+    pub fn endpoint(&self, address: &str, kind: Kind) -> Result<Endpoint, Exit> {
+        let names_modbus = kind.is_modbus() || self.unit.is_some();
+        let protocol = self.protocol.unwrap_or(if names_modbus { Protocol::Modbus } else { Protocol::Mc3e });
+        self.check(protocol, kind).map_err(Exit::usage)?;
+        let default = LinkSettings::new(protocol, address.to_owned());
+        let link = LinkSettings {
+            code: self.code.unwrap_or_default(),
+            transport: self.transport,
+            source: self.source,
+            unit: self.unit.unwrap_or(default.unit),
+            password: self.password().map_err(Exit::usage)?,
+            ..default
+        };
+        let mut endpoint = Endpoint::new(link, self.timeout);
+        endpoint.settings.target = Arc::new(Target {
+            cpu: self.cpu,
+            radix: Radix { io: self.xy_radix.unwrap_or(self.io_radix()), ..Radix::default() },
+            ..Target::clone(&endpoint.settings.target)
+        });
+        endpoint.route.station = self.station.unwrap_or(StationId::CONNECTED);
+        endpoint.route.module.io = self.module_io.unwrap_or(Module::OWN_CPU.io);
+        Ok(endpoint)
+    }
+
+    /// A flag that would be ignored is refused: the request might reach another PLC than was meant.
+    fn check(&self, protocol: Protocol, kind: Kind) -> Result<(), String> {
+        let (is_modbus, is_1e) = (protocol == Protocol::Modbus, protocol == Protocol::Mc1e);
+        let has_password = self.password.is_some() || self.password_env.is_some();
+        let clashes = [
+            (is_modbus && self.station.is_some(), "--station", "MODBUS names a station by --unit"),
+            (is_modbus && self.code.is_some(), "--code", "it describes a MELSEC port"),
+            (!is_modbus && self.unit.is_some(), "--unit", "MC protocol names a --station"),
+            (!is_modbus && kind.is_modbus(), "a MODBUS address", "name a PLC device, such as D100"),
+            ((is_modbus || is_1e) && has_password, "a password", "only 3e and 4e have the unlock command"),
+            ((is_modbus || is_1e) && self.module_io.is_some(), "--module-io", "only 3e and 4e name a module"),
+            (is_1e && self.station.is_some_and(|id| id.station > 64), "this --station", "1E reaches stations 1-64"),
+            (
+                !(is_modbus || is_1e) && self.cpu.is_some_and(|cpu| cpu.mc.is_none()),
+                "this --cpu",
+                "it has only 1E frames: add --protocol 1e",
+            ),
+        ];
+        clashes.into_iter().find(|(clashes, ..)| *clashes).map_or(Ok(()), |(_, what, why)| {
+            Err(format!("{what} does not go with --protocol {}; {why}", protocol.name()))
+        })
+    }
+
+    /// Checked here and not by the flag's parser, which would print it.
+    fn password(&self) -> Result<Option<Secret>, String> {
+        let from_env =
+            |name: &String| std::env::var(name).map_err(|_| format!("the environment variable {name} is not set"));
+        let Some(text) = self.password_env.as_ref().map(from_env).transpose()?.or(self.password.clone()) else {
+            return Ok(None);
+        };
+        match (1..=Secret::MAX_LENGTH).contains(&text.len()) && text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+            true => Ok(Some(Secret::new(&text))),
+            false => Err("the password must be 1-32 ASCII characters".to_owned()),
+        }
+    }
+}
+
+impl Endpoint {
+    /// The connected station, of which nothing is known but its link.
+    pub fn new(link: LinkSettings, timeout: Duration) -> Self {
+        // Connecting ends first, so that a dead address is not reported as a slow PLC.
+        let link = LinkSettings { connect_timeout: link.connect_timeout.min(timeout * 3 / 4), ..link };
+        // So does the monitoring timer, so that a relay or a module can say why it has no answer.
+        let MonitoringTimer(units) = MonitoringTimer::default().within(timeout);
+        Self {
+            settings: StationSettings { timeout, ..StationSettings::new(link) },
+            route: Route { station: StationId::CONNECTED, module: Module::OWN_CPU },
+            timer: MonitoringTimer(if units >= 4 { units - 1 } else { units }),
+        }
+    }
+
+    /// Runs `job` with a client, and then leaves the port free for the next one.
+    pub async fn with_client<T>(&self, job: impl AsyncFnOnce(&mut Client) -> T) -> T {
+        let mut client = Client::with(self.settings.clone());
+        (client.envelope.destination, client.envelope.timer) = (self.route, self.timer);
+        let outcome = job(&mut client).await;
+        client.close().await;
+        outcome
+    }
+}
+
+fn parse_module_io(text: &str) -> Result<u16, &'static str> {
+    let digits = text.trim_start_matches("0x");
+    u16::from_str_radix(digits, 16).map_err(|_| "write up to four hexadecimal digits, such as 03E1")
+}
+
+pub(super) fn parse_source(text: &str) -> Result<SocketAddr, &'static str> {
+    let any_port = |_| text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 0));
+    text.parse().or_else(any_port).map_err(|_| "write an address of this machine, such as 192.0.2.10 or 0.0.0.0:5551")
+}

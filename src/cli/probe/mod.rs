@@ -1,0 +1,266 @@
+//! `melrelay probe`
+//!
+//! The port's dialect is unknown, so every frame must be harmless in all of them. A 1E port goes on
+//! reading after a subheader that it does not know, and would take `14 00 01 04` in the middle of
+//! a 3E frame for a remote STOP. So each try is one fixed frame on a connection of its own, and
+//! `tests/commands/probe.rs` checks those frames from every offset.
+
+mod model;
+
+use std::{
+    io::{self, Write},
+    net::SocketAddr,
+    time::Duration,
+};
+
+use serde::Serialize;
+use tokio::time::sleep;
+
+use super::{
+    Exit, Status, block_on, complain,
+    connection::{Endpoint, TRANSPORTS, parse_source},
+    diagnosis::{Diagnosis, is_from_gateway},
+    one_of, parse_time_above_zero, print_json,
+};
+use crate::{
+    ClientError,
+    client::Trouble,
+    config::parse_address,
+    net::Transport,
+    outbound::{LinkSettings, Protocol},
+    protocol::{Dialect, failure::Cause, field::Code, station::MonitoringTimer},
+};
+use model::Identity;
+
+/// The commonest first. 4E is for a simulator that has nothing else; a PLC with 4E has 3E too.
+const DIALECTS: [(Protocol, Code); 7] = [
+    (Protocol::Mc3e, Code::Binary),
+    (Protocol::Mc3e, Code::Ascii),
+    (Protocol::Mc1e, Code::Binary),
+    (Protocol::Mc1e, Code::Ascii),
+    (Protocol::Modbus, Code::Binary),
+    (Protocol::Mc4e, Code::Binary),
+    (Protocol::Mc4e, Code::Ascii),
+];
+/// A device on TCP takes 255, and a gateway's first device is usually 1.
+const UNITS: [u8; 2] = [255, 1];
+
+/// A port that has just lost its peer takes a moment to open again.
+const PAUSE: Duration = Duration::from_millis(20);
+const REOPENING_PAUSE: Duration = Duration::from_millis(250);
+const REOPENING_TRIES: usize = 8;
+
+const LOCKED: u32 = 0xC201;
+
+/// Find which frame, code and transport a PLC's port speaks
+///
+/// It only reads, on one connection at a time, and prints the [[station]] entry for a route file.
+/// A PLC may note each frame of the wrong kind in its error history. The exit status is 4 if
+/// nothing answers.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  melrelay probe 192.0.2.39:1025
+  melrelay probe 192.0.2.39:1025 >> plant.toml
+  melrelay probe 192.0.2.40:5551 --transport udp --source 0.0.0.0:5551")]
+pub(super) struct Arguments {
+    /// The port to try, as host:port
+    #[arg(value_name = "ADDR", value_parser = parse_address)]
+    address: String,
+    /// Try only this transport [default: tcp, then udp]
+    #[arg(long, ignore_case = true, value_parser = one_of(&TRANSPORTS))]
+    transport: Option<Transport>,
+    /// The MODBUS unit id to try [default: 255, then 1]
+    #[arg(long, value_name = "ID")]
+    unit: Option<u8>,
+    /// The local address to send from, for a PLC that knows its peer by address or port
+    #[arg(long, value_name = "ADDR", value_parser = parse_source)]
+    source: Option<SocketAddr>,
+    /// How long to wait for a reply to each try
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_time_above_zero)]
+    timeout: Duration,
+    /// Print one JSON object in place of the entry
+    #[arg(long)]
+    json: bool,
+}
+
+/// How one try ends.
+enum Outcome {
+    /// The port speaks the dialect, even if it refuses this read with that code.
+    Speaks(Option<(u32, Dialect)>),
+    /// It takes connections, but not this dialect.
+    Other(String),
+    /// The frame reached nobody.
+    Closed(String),
+}
+
+#[derive(Serialize)]
+struct Finding {
+    address: String,
+    protocol: &'static str,
+    code: Option<String>,
+    transport: String,
+    unit: Option<u8>,
+    #[serde(flatten)]
+    identity: Identity,
+    has_4e: bool,
+    locked: bool,
+    /// The port's answer to the read, if that was not data.
+    refusal: Option<Diagnosis>,
+}
+
+pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
+    let Some(finding) = block_on(1, async { Ok(arguments.search().await) })? else {
+        let advice = "check the address and the port, that the port is opened for MC protocol, SLMP or MODBUS, and \
+                      that no other client holds it; an FX3 or an E71 on UDP needs --source with the port in its settings";
+        let nothing = Diagnosis::new(Status::NoAnswer, format!("{} answers in no dialect", arguments.address));
+        return Err(Diagnosis { advice: Some(advice), ..nothing }.into_exit(arguments.json));
+    };
+    if arguments.json { print_json(&finding) } else { Ok(print_entry(&finding, arguments.source)?) }
+}
+
+impl Arguments {
+    async fn search(&self) -> Option<Finding> {
+        for (_, transport) in TRANSPORTS.into_iter().filter(|&(_, own)| self.transport.is_none_or(|only| only == own)) {
+            // A gateway's "no such unit" stands only if no unit answers.
+            let (mut gateway, mut was_open) = (None, false);
+            for link in self.candidates(transport) {
+                if gateway.is_some() && link.protocol != Protocol::Modbus {
+                    break;
+                }
+                match self.attempt(&link, was_open).await {
+                    Outcome::Speaks(Some((code, Dialect::Modbus))) if is_from_gateway(code, Dialect::Modbus) => {
+                        gateway.get_or_insert((link, Some((code, Dialect::Modbus))));
+                    }
+                    Outcome::Speaks(refusal) => return Some(self.examine(link, refusal).await),
+                    Outcome::Other(_) => {}
+                    Outcome::Closed(_) => break,
+                }
+                was_open = true;
+            }
+            if let Some((link, refusal)) = gateway {
+                return Some(self.examine(link, refusal).await);
+            }
+        }
+        None
+    }
+
+    fn candidates(&self, transport: Transport) -> Vec<LinkSettings> {
+        let units = self.unit.map_or(UNITS.to_vec(), |unit| vec![unit]);
+        let mut links = Vec::new();
+        for (protocol, code) in DIALECTS {
+            let link = LinkSettings {
+                code,
+                transport,
+                source: self.source,
+                ..LinkSettings::new(protocol, self.address.clone())
+            };
+            match protocol {
+                Protocol::Modbus => links.extend(units.iter().map(|&unit| LinkSettings { unit, ..link.clone() })),
+                _ => links.push(link),
+            }
+        }
+        if self.unit.is_some() || self.address.ends_with(":502") {
+            links.sort_by_key(|link| link.protocol != Protocol::Modbus);
+        }
+        links
+    }
+
+    /// The timer is fixed, so that no `--timeout` can put a 1E command into a frame.
+    fn endpoint(&self, link: &LinkSettings) -> Endpoint {
+        Endpoint { timer: MonitoringTimer(4), ..Endpoint::new(link.clone(), self.timeout) }
+    }
+
+    /// Reads D0, which is holding register 0 in MODBUS, and reports how that went.
+    async fn attempt(&self, link: &LinkSettings, was_open: bool) -> Outcome {
+        let (endpoint, mut tries) = (self.endpoint(link), if was_open { REOPENING_TRIES } else { 1 });
+        let outcome = loop {
+            let outcome = judge(endpoint.with_client(async |client| client.read("D0", 1).await).await, link);
+            tries -= 1;
+            match outcome {
+                Outcome::Closed(_) if tries > 0 => sleep(REOPENING_PAUSE).await,
+                outcome => break outcome,
+            }
+        };
+        let dialect = match link.protocol {
+            Protocol::Modbus => format!("modbus unit {}", link.unit),
+            protocol => format!("{} {}", protocol.name(), link.code),
+        };
+        let result = match &outcome {
+            Outcome::Speaks(None) => "answers".to_owned(),
+            Outcome::Speaks(Some((code, dialect))) => Diagnosis::of_code("it", *code, *dialect).message,
+            Outcome::Other(why) | Outcome::Closed(why) => why.clone(),
+        };
+        complain(&format!("{}  {dialect:<15}  {result}", link.transport));
+        sleep(PAUSE).await;
+        outcome
+    }
+
+    async fn examine(&self, link: LinkSettings, refusal: Option<(u32, Dialect)>) -> Finding {
+        let identity = self.endpoint(&link).with_client(async |client| model::identify(client).await).await;
+        sleep(PAUSE).await;
+        let as_4e = LinkSettings { protocol: Protocol::Mc4e, ..link.clone() };
+        let has_4e = match link.protocol {
+            Protocol::Mc3e => matches!(self.attempt(&as_4e, true).await, Outcome::Speaks(_)),
+            protocol => protocol == Protocol::Mc4e,
+        };
+        let is_modbus = link.protocol == Protocol::Modbus;
+        Finding {
+            protocol: link.protocol.name(),
+            code: (!is_modbus).then(|| link.code.to_string().to_lowercase()),
+            transport: link.transport.to_string(),
+            unit: is_modbus.then_some(link.unit),
+            address: link.address,
+            identity,
+            has_4e,
+            // 1E has it behind 5B.
+            locked: refusal.is_some_and(|(code, _)| code == LOCKED || code >> 8 == LOCKED),
+            refusal: refusal.map(|(code, dialect)| Diagnosis::of_code("it", code, dialect)),
+        }
+    }
+}
+
+fn judge(read: Result<Vec<u16>, ClientError>, link: &LinkSettings) -> Outcome {
+    match read.map_err(|error| error.trouble) {
+        Ok(_) => Outcome::Speaks(None),
+        // These say "I cannot read your frame", in a form that happens to be a reply to it.
+        Err(Trouble::Refused(code @ (0x50 | 0x54 | 0xC050 | 0xC06F), dialect)) => {
+            Outcome::Other(Diagnosis::of_code("it", code, dialect).message)
+        }
+        Err(Trouble::Refused(code, dialect)) => Outcome::Speaks(Some((code, dialect))),
+        Err(Trouble::Failed(failure)) => {
+            // The advice after the semicolon is what the probe is doing already.
+            let why = failure.why().trim_start_matches(&link.address).split(';').next().unwrap_or_default().trim();
+            let is_closed_udp = link.transport == Transport::Udp && why.starts_with("refused");
+            match failure.cause() {
+                Cause::LinkFailed if !failure.may_have_run() || is_closed_udp => Outcome::Closed(why.to_owned()),
+                _ if why.starts_with("sent nonsense") => Outcome::Other("replies in another dialect".to_owned()),
+                _ => Outcome::Other(why.to_owned()),
+            }
+        }
+    }
+}
+
+fn print_entry(finding: &Finding, source: Option<SocketAddr>) -> io::Result<()> {
+    let Finding { address, protocol, code, transport, unit, identity, .. } = finding;
+    let key = |key: &str, value: &str| format!("{key} = \"{value}\"");
+    let mut lines = vec![String::new()];
+    lines.extend(identity.model.as_ref().map(|model| format!("# {model}")));
+    lines.push("[[station]]".to_owned());
+    lines.push(key("id", "1/1") + "  # network/station, as your clients are to name it");
+    lines.push(key("address", address));
+    lines.push(
+        key("protocol", protocol) + if finding.has_4e && *protocol != "4e" { "  # \"4e\" works too" } else { "" },
+    );
+    lines.extend(code.as_ref().map(|code| key("code", code)));
+    lines.push(key("transport", transport));
+    lines.extend(unit.map(|unit| format!("unit = {unit}")));
+    lines.extend(identity.cpu.map(|cpu| key("cpu", cpu)));
+    lines.extend(source.map(|source| key("source", &source.to_string())));
+    match &finding.refusal {
+        _ if finding.locked => lines.push("# password = { env = \"PLC_PASSWORD\" }  # the port is locked".to_owned()),
+        Some(refusal) => lines.push(format!("# To a read of one word, {refusal}").replace("\n ", "\n#")),
+        None => {}
+    }
+    writeln!(io::stdout(), "{}", lines.join("\n"))
+}
