@@ -31,6 +31,7 @@ function show() {
   const having = (health) => status.stations.filter((station) => station.health === health).length;
   const words = { failing: "failing", errors: "with errors", ok: "OK", idle: "idle" };
   const summary = Object.keys(HEALTH).filter(having).map((health) => badge(health, `${number(having(health))} ${words[health]}`));
+  if (status.stations_omitted) summary.push(badge("idle", `${number(status.stations_omitted)} not shown`));
   const stalled = status.copies.filter((job) => job.state === "failing").length;
   if (stalled) summary.push(badge("failing", `${count(stalled, "copy job")} failing`));
 
