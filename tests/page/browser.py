@@ -53,8 +53,10 @@ class Browser:
         return answer["result"]
 
     def _receive(self) -> dict[str, Any]:
+        output = select.poll()
+        output.register(self._process.stdout, select.POLLIN)
         while b"\0" not in self._unread:
-            assert select.select([self._process.stdout], [], [], PATIENCE)[0], "Chromium does not answer"
+            assert output.poll(PATIENCE * 1000), "Chromium does not answer"
             more = os.read(self._process.stdout.fileno(), 1 << 20)
             assert more, "Chromium has ended"
             self._unread += more
