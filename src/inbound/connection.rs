@@ -41,14 +41,16 @@ pub(super) async fn serve<F: Frontend>(io: Io, codec: F, guest: Guest, closing: 
         held: None,
         is_reading: true,
         is_writing: true,
-        is_closing: false,
+        closing_since: None,
         frame_begun: None,
         stalled: None,
         alarm: Alarm::default(),
     };
     let mut closing = pin!(closing.cancelled());
     poll_fn(|cx| {
-        connection.is_closing = connection.is_closing || closing.as_mut().poll(cx).is_ready();
+        if connection.closing_since.is_none() && closing.as_mut().poll(cx).is_ready() {
+            connection.closing_since = Some(Instant::now());
+        }
         connection.poll(cx)
     })
     .await;
@@ -70,7 +72,7 @@ struct Connection<F: Frontend> {
     is_reading: bool,
     /// False once the client has gone. The requests that it made still run, and are still audited.
     is_writing: bool,
-    is_closing: bool,
+    closing_since: Option<Instant>,
     frame_begun: Option<Instant>,
     /// Since when no output has been taken.
     stalled: Option<Instant>,
@@ -81,11 +83,17 @@ impl<F: Frontend> Connection<F> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             self.write(cx);
+            // A client that never pauses must not keep a closing listener open.
+            if self.replies.requests() == 0
+                && self.closing_since.is_some_and(|since| since.elapsed() >= CLOSING_WRITE_TIME)
+            {
+                self.is_reading = false;
+            }
             if self.read(cx) {
                 continue;
             }
             let is_done = self.replies.requests() == 0 && self.held.is_none() && self.wire.unsent() == 0;
-            if is_done && (self.is_closing || !self.is_reading) {
+            if is_done && (self.closing_since.is_some() || !self.is_reading) {
                 return Poll::Ready(());
             }
             if let Some(limit) = self.time_limit() {
@@ -149,7 +157,7 @@ impl<F: Frontend> Connection<F> {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<F::Ticket>) {
         match event {
             Event::Call(ticket, mut call) => {
-                if self.is_closing {
+                if self.closing_since.is_some() {
                     call.fault = Some(Cause::Busy.because("the listener is closing"));
                 }
                 self.start(cx, ticket, call, self.wire.arrived());
@@ -188,7 +196,7 @@ impl<F: Frontend> Connection<F> {
     /// When the client will have kept us waiting for too long.
     fn time_limit(&self) -> Option<Instant> {
         if let Some(stalled) = self.stalled {
-            return Some(stalled + if self.is_closing { CLOSING_WRITE_TIME } else { WRITE_TIME });
+            return Some(stalled + if self.closing_since.is_some() { CLOSING_WRITE_TIME } else { WRITE_TIME });
         }
         if self.wire.is_stream() {
             return self.frame_begun.map(|begun| begun + FRAME_TIME);

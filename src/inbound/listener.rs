@@ -102,14 +102,21 @@ impl Listener {
     /// Takes a new client in, unless `allow` or `max_clients` forbids it.
     pub(super) fn admit(self: &Arc<Self>, peer: SocketAddr, dialled: SocketAddr) -> Option<Guest> {
         let (current, mut client) = (self.current.load_full(), Client::new(peer));
-        client.meant_for = current.settings.transparent.then_some(dialled);
+        // A program on this machine, such as `trace`, may dial the listener itself and name a station.
+        let is_direct = dialled == self.address
+            || (self.address.ip().is_unspecified()
+                && dialled.port() == self.address.port()
+                && dialled.ip().is_loopback());
+        let meant_for =
+            Some(dialled).filter(|_| current.settings.transparent && !(is_direct && client.address.ip().is_loopback()));
+        client.meant_for = meant_for;
         let client = Arc::new(client);
         let (settings, ip) = (&current.settings, client.address.ip());
         if !settings.policy.allows(ip) {
             self.warn(&format!("{ip} was turned away because it is not in `allow`"));
             return None;
         }
-        if settings.transparent && self.context.plant.load().station_at(dialled).is_none() {
+        if meant_for.is_some() && self.context.plant.load().station_at(dialled).is_none() {
             self.warn(&format!(
                 "{ip} was turned away because no [[station]] has the address that it dialled, {dialled}"
             ));

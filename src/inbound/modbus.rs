@@ -42,7 +42,8 @@ impl Decoder for ModbusCodec {
     }
 
     fn decode_eof(&mut self, datagram: &mut BytesMut) -> io::Result<Option<Self::Item>> {
-        self.decode(datagram)
+        // Answering an exception could set two listeners bouncing one datagram between them.
+        Ok(self.decode(datagram)?.filter(|event| !matches!(event, Event::Call(Header { function: 0x80.., .. }, _))))
     }
 }
 

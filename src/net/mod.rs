@@ -2,6 +2,7 @@
 
 mod alarm;
 pub(crate) mod tls;
+mod udp;
 mod wire;
 
 use std::{fmt, io, time::Duration};
@@ -9,6 +10,7 @@ use std::{fmt, io, time::Duration};
 pub(crate) use alarm::Alarm;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
+pub(crate) use udp::Connected;
 pub(crate) use wire::{Datagram, Io, MAX_DATAGRAM, Wire};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

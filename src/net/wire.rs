@@ -26,6 +26,7 @@ use tokio_util::{
     io::poll_read_buf,
 };
 
+use super::Connected;
 use crate::telemetry::capture::Tap;
 
 pub(crate) const MAX_DATAGRAM: usize = 64 * 1024;
@@ -43,8 +44,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 pub(crate) enum Io {
     Stream(Box<dyn Stream>),
-    /// A connected socket.
-    Udp(UdpSocket),
+    Udp(Connected),
     /// One sender's datagrams to a listener.
     UdpPeer {
         socket: Arc<UdpSocket>,
@@ -145,7 +145,7 @@ impl Wire {
             Io::Udp(socket) => {
                 self.input.reserve(MAX_DATAGRAM);
                 loop {
-                    ready!(socket.poll_recv_ready(cx))?;
+                    ready!(socket.poll_readable(cx))?;
                     match socket.try_recv_buf(&mut self.input) {
                         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                         received => {

@@ -17,7 +17,7 @@ use tokio_serial::{DataBits, SerialPortBuilderExt, StopBits};
 
 use super::{LinkSettings, Protocol};
 use crate::{
-    net::{self, Io, Transport, Wire},
+    net::{self, Connected, Io, Transport, Wire},
     protocol::failure::{Cause, Failure},
     telemetry::capture::{Capture, Conversation},
 };
@@ -73,7 +73,7 @@ pub(super) fn udp(peer: SocketAddr, settings: &LinkSettings, capture: Option<&Ca
     // A smaller buffer works too.
     let _ = SockRef::from(&socket).set_recv_buffer_size(UDP_BUFFER);
     let own = socket.local_addr()?;
-    Ok(wire(Io::Udp(UdpSocket::from_std(socket)?), own, peer, settings, capture))
+    Ok(wire(Io::Udp(Connected::new(UdpSocket::from_std(socket)?)), own, peer, settings, capture))
 }
 
 fn serial(device: &str, settings: &LinkSettings, capture: Option<&Capture>) -> io::Result<Wire> {

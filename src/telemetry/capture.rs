@@ -59,6 +59,7 @@ pub(crate) struct Conversation {
 pub(crate) struct Tap {
     capture: Capture,
     conversation: Conversation,
+    follows_password: bool,
     /// TCP's sequence numbers: the client's, then the server's.
     sequence: [u32; 2],
 }
@@ -92,7 +93,7 @@ impl Capture {
     }
 
     pub fn tap(&self, conversation: Conversation) -> Box<Tap> {
-        Box::new(Tap { capture: self.clone(), conversation, sequence: [1, 1] })
+        Box::new(Tap { capture: self.clone(), conversation, sequence: [1, 1], follows_password: false })
     }
 }
 
@@ -110,7 +111,8 @@ impl Tap {
         if frame.is_empty() {
             return;
         }
-        hide_passwords(&mut frame);
+        let follows_password = hide_passwords(&mut frame, from_client && self.follows_password);
+        self.follows_password = if from_client { follows_password } else { self.follows_password };
         let (sequence, [client, server]) = (self.sequence, &mut self.sequence);
         let own = if from_client { client } else { server };
         *own = own.wrapping_add(u32::try_from(frame.len()).unwrap_or(0));

@@ -108,7 +108,15 @@ impl<'a> Frame<'a> {
 
 /// Overwrites all that follows a password command, wherever in `bytes` its frame begins. They may
 /// be what a client sent to the wrong port, or after something that was not a frame.
-pub(crate) fn hide_passwords(bytes: &mut [u8]) {
+///
+/// Returns whether more of a password may follow, which `follows_password` then says: a wrong
+/// length field leaves it outside its frame.
+pub(crate) fn hide_passwords(bytes: &mut [u8], follows_password: bool) -> bool {
+    let is_request = |code: Code| matches!(Header::parse(bytes, code, Direction::Request), Framed::Whole(..));
+    if follows_password && !is_request(Code::Binary) && !is_request(Code::Ascii) {
+        bytes.fill(b'*');
+        return true;
+    }
     let arguments = (0..bytes.len()).find_map(|start| {
         let frame = bytes.get(start..)?;
         let code = match frame.first()? {
@@ -124,6 +132,7 @@ pub(crate) fn hide_passwords(bytes: &mut [u8]) {
     if let Some(secret) = arguments.and_then(|start| bytes.get_mut(start..)) {
         secret.fill(b'*');
     }
+    arguments.is_some()
 }
 
 /// What follows a non-zero end code: who raised it, and for which command.
