@@ -6,7 +6,7 @@ import signal
 from pathlib import Path
 
 from browser import Browser
-from lab import ADMIN, Lab, listener, station
+from lab import ADMIN, Lab, listener, station, tool
 from waiting import until
 
 MC = listener("mc")
@@ -47,6 +47,11 @@ def check_the_demos_page_shows_its_plant(lab: Lab) -> None:
     meaning = next(each["meaning"] for each in demo.status()["errors"] if each["station"] == "4/9")
     assert f"hop 4, hall end code C082 {meaning}" in error and "old packer" in error, error
     keep_picture(browser, "demo")
+
+
+def check_the_demos_read_line_works_as_printed(lab: Lab) -> None:
+    arguments = lab.start("demo").said(r"melrelay (read .*)\n").split()
+    assert {"1234", "42"} <= set(tool(os.environ["MELRELAY"], *arguments).split())
 
 
 def check_the_page_needs_only_the_relay_and_raises_no_error(lab: Lab) -> None:
@@ -138,6 +143,13 @@ def check_among_200_stations_the_failing_one_comes_first_and_any_can_be_found(la
     assert (len(rows), rows[0]) == (200, "4/17")
     assert browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
     keep_picture(browser, "200-stations")
+
+    browser.open(relay.page, height=400)
+    boxes = "[...document.querySelectorAll('#networks, #stations')]"
+    browser.evaluate(f"{boxes}.forEach((box) => box.scrollTo(0, 100))")
+    assert client.read("5/40") == 0
+    until(lambda: "190 OK" in browser.text("#summary"), "an update")
+    assert browser.evaluate(f"{boxes}.map((box) => box.scrollTop)") == [100, 100]
 
     browser.evaluate(f"document.querySelector({json.dumps(card('2/1'))}).click()")
     assert browser.texts("#stations tbody b") == ["2/1"]

@@ -41,7 +41,7 @@ function show() {
   fill("summary", summary);
   fill("updated", [`Updated ${clock(heard)}`]);
   fill("version", [status.version]);
-  fill("picture", picture(status));
+  for (const [id, contents] of Object.entries(picture(status))) fill(id, contents);
   showStations();
   for (const id of ["errors", "copies", "clients", "learned"]) fill(id, tables[id](status));
   part("copies").parentElement.hidden = status.copies.length === 0;

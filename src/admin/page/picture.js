@@ -17,6 +17,7 @@ function grouped(items, keyOf) {
   return groups;
 }
 
+/** The contents of each of its three columns. */
 export function picture(status) {
   const behind = grouped(status.stations, (station) => station.via);
   const routes = grouped(status.routes, (route) => route.via);
@@ -42,11 +43,11 @@ export function picture(status) {
 
   const numbers = [...new Set([...own.keys(), ...dialled.keys()])].sort((a, b) => a - b);
   const rate = sum(status.stations.map((station) => station.rate));
-  return [
-    element("div", "listeners", status.listeners.map(listener)),
-    element("div", "relay", element("b", "", status.name), element("span", "", `${number(rate)} requests/s`)),
-    element("div", "networks", numbers.map(network)),
-  ];
+  return {
+    listeners: status.listeners.map(listener),
+    relay: [element("b", "", status.name), element("span", "", `${number(rate)} requests/s`)],
+    networks: numbers.map(network),
+  };
 }
 
 function listener({ protocol: name, transport, tls, address, clients }) {
