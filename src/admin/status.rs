@@ -14,7 +14,7 @@ use super::{
     history::{self, History, Period, Totals},
 };
 use crate::{
-    copy::{Job, Range, State},
+    copy::{Job, State},
     inbound::{self, Listener},
     outbound::Protocol,
     protocol::station::StationId,
@@ -186,11 +186,10 @@ fn copy(job: &Job) -> Value {
         State::Failing(why) => ("failing", Some(shortened(why))),
         State::Paused => ("paused", None),
     };
-    let range = |range: &Range| format!("{}:{}", range.station, range.span);
     json!({
         "name": settings.name,
-        "from": range(&settings.from),
-        "to": range(&settings.to),
+        "from": settings.from.to_string(),
+        "to": settings.to.to_string(),
         "every_ms": milliseconds(settings.every),
         "state": state,
         "error": error,

@@ -126,6 +126,8 @@ async fn a_password_stays_hidden_in_a_frame_that_is_cut_short_malformed_or_sent_
         for (protocol, bytes) in [
             ("mc", whole[..whole.len() - 2].to_vec()),
             ("mc", miscounted),
+            // Its length leaves the password out.
+            ("mc", [&frame.with(UNLOCK, "")[..], b"Qz7kRight"].concat()),
             ("mc", [hex(READ), whole.clone(), whole.clone()].concat()),
             ("mc", [b"\xFF\xFF", &whole[..]].concat()),
             ("modbus", whole.clone()),

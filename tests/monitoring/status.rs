@@ -171,6 +171,12 @@ async fn copy_jobs_show_their_state_and_counts() {
     ]);
 }
 
+#[tokio::test]
+async fn a_copy_job_shows_an_fx_output_in_octal() {
+    let relay = start(&format!("{HEAD}{SIMULATED}cpu = 'fx5'\n{}", copy("job", "1/1:Y17", "1/1:M0"))).await;
+    assert_eq!(Admin::of(&relay).status().await["copies"][0]["from"], "1/1:Y17-Y20");
+}
+
 fn field_names(value: &Value, names: &mut BTreeSet<String>) {
     for (name, inner) in value.as_object().into_iter().flatten() {
         names.insert(name.clone());
