@@ -5,7 +5,7 @@ use std::{
     path::PathBuf,
 };
 
-use super::{Exit, complain};
+use super::{Exit, complain, counted};
 use crate::{RouteFile, config::plantwide};
 
 /// Find the errors in route files
@@ -52,8 +52,4 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
         )?;
     }
     Ok(())
-}
-
-pub(super) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -151,6 +151,10 @@ fn print_json(object: &impl serde::Serialize) -> Result<(), Exit> {
     Ok(writeln!(io::stdout(), "{}", serde_json::to_string(object)?)?)
 }
 
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// A time in milliseconds, to the microsecond.
 fn milliseconds(time: Duration) -> f64 {
     time.as_micros() as f64 / 1000.0

@@ -11,9 +11,8 @@ use serde::Serialize;
 
 use super::{
     Exit, block_on,
-    check::counted,
     connection::{Connection, Endpoint},
-    parse_time_above_zero, print_json,
+    counted, parse_time_above_zero, print_json,
     signals::Signals,
     value::{Format, Type},
 };

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::load::Load;
 use crate::{
-    cli::{Exit, Status, check::counted, diagnosis::Diagnosis},
+    cli::{Exit, Status, counted, diagnosis::Diagnosis},
     client::Trouble,
     protocol::failure::Cause,
     translate::codes,

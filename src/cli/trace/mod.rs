@@ -75,7 +75,7 @@ async fn trace(quest: &Quest<'_>, is_direct: bool) -> Result<Report, Exit> {
         }
         Ok(Some(report)) => Ok(report),
         Err(why) => Err(Exit::failure(format!(
-            "{} is running, but trace cannot ask through it: {why}\n  \
+            "{} is running, but trace cannot ask through it:{why}\n  \
              hint: --direct stands in for the relay, and needs a port of its own on the PLC",
             quest.file.name
         ))),

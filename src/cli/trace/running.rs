@@ -79,8 +79,9 @@ async fn is_open(address: SocketAddr, transport: Transport) -> bool {
 
 async fn ask_through(quest: &Quest<'_>, listener: &ListenSettings, protocol: Protocol) -> Result<Report, String> {
     let (policy, address) = (&listener.policy, dialled_at(listener.bind));
-    if listener.transparent {
-        return Err(format!("{address} is transparent"));
+    // To any other client it looks up the station by the address that was dialled.
+    if listener.transparent && !address.ip().is_loopback() {
+        return Err(format!("{address} is transparent, and not on loopback"));
     }
     let unit = match protocol {
         Protocol::Modbus => {
