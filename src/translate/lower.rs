@@ -66,14 +66,17 @@ impl Target {
         let (mut shape, mut form) = (Shape::new(&access.spans), access.form);
         let limits = self.limits(self.format());
         let names_addresses = access.spans.iter().all(|span| span.head.kind.is_modbus());
-        match (names_addresses, self.dialect == Dialect::Modbus) {
+        // MODBUS has no words of bits.
+        if names_addresses || self.dialect == Dialect::Modbus {
+            shape.pass(|span, parts| in_bits_if(span.is_packed(), span, parts))?;
+        }
+match (names_addresses, self.dialect == Dialect::Modbus) {
             (true, false) => {
                 shape.pass(|span, parts| self.map.swap(span, direction, parts))?;
                 shape.pass(|span, parts| self.map.devices_of(span, parts))?;
                 form = Form::Batch;
             }
             (false, true) => {
-                shape.pass(|span, parts| in_bits_if(span.is_packed(), span, parts))?;
                 shape.pass(|span, parts| self.map.addresses_of(span, parts))?;
                 shape.pass(|span, parts| self.map.swap(span, direction, parts))?;
             }
