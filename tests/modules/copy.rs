@@ -106,16 +106,16 @@ async fn more_than_one_request_holds_is_copied_to_and_from_every_dialect() {
 #[tokio::test]
 async fn bits_are_counted_singly_among_themselves_and_by_sixteen_against_words() {
     let low_and_high = [&[1, 1][..], &[0; 13], &[1]].concat();
-    let cases: [(&str, &[u16], &str, u32, &[u16]); 3] = [
-        ("M3", &[1, 0, 1, 1], "Y1F", 3, &[1, 0, 1, 0]),
-        ("M3", &low_and_high, "D0", 1, &[0x8003, 0]),
-        ("D0", &[0x8003, 0xFFFF], "M3", 1, &[low_and_high.as_slice(), &[0]].concat()),
+    let cases = [
+        ("M3", vec![1, 0, 1, 1], "Y1F", 3, vec![1, 0, 1, 0]),
+        ("M3", low_and_high.clone(), "D0", 1, vec![0x8003, 0]),
+        ("D0", vec![0x8003, 0xFFFF], "M3", 1, [low_and_high, vec![0]].concat()),
     ];
     for (from, values, to, count, expected) in cases {
         let job = format!(r#"from = "1/1:{from}", to = "2/1:{to}", count = {count}"#);
         let relay = start(&file(SIMULATED, SIMULATED, &job)).await;
-        plc(&relay, "1/1").write(from, values).await.unwrap();
-        becomes(&plc(&relay, "2/1"), to, expected).await;
+        plc(&relay, "1/1").write(from, &values).await.unwrap();
+        becomes(&plc(&relay, "2/1"), to, &expected).await;
     }
 }
 

@@ -114,6 +114,7 @@ impl Line {
 }
 
 pub struct Rig {
+    pub file: String,
     pub relay: Relay,
     pub client: Peer,
     pub line: Line,
@@ -128,8 +129,9 @@ impl Rig {
     pub async fn new(medium: Medium, stations: &[&str]) -> Self {
         let (line, way) = Line::open(medium).await;
         let stations: String = stations.iter().map(|keys| format!("{{ {keys}, {way} }},")).collect();
-        let relay = start(&format!("listen = [{LISTENER}]\nstation = [{stations}]")).await;
-        Self { client: connect(&relay).await, relay, line }
+        let file = format!("listen = [{LISTENER}]\nstation = [{stations}]");
+        let relay = start(&file).await;
+        Self { client: connect(&relay).await, relay, line, file }
     }
 
     /// The client sends `body` along `route`; the line must bring `request`, and answers `reply`.

@@ -7,7 +7,7 @@ use crate::{
     ask, assert_refused,
     line::{MEDIA, Medium, OWN, READ_D100, Rig, frame},
     plc,
-    support::hex,
+    support::{hex, route_file},
 };
 
 /// Each reads 1357h from D100: the station's keys, the request and the reply.
@@ -50,6 +50,18 @@ async fn every_frame_and_format_reads_a_word() {
         for (keys, request, reply) in READS {
             assert_eq!(Rig::one(medium, keys).await.read(request, reply).await, (0, hex("57 13")), "{keys}");
         }
+    }
+}
+
+#[tokio::test]
+async fn a_reload_opens_the_line_again_with_other_settings() {
+    let (keys, request, reply) = READS[0];
+    for &medium in MEDIA {
+        let mut rig = Rig::one(medium, &format!("{keys}, baud = 9600")).await;
+        assert_eq!(rig.read(request, reply).await.0, 0);
+        let changed = rig.file.replace("baud = 9600", r#"baud = 19200, data_bits = 7, parity = "even", stop_bits = 2"#);
+        rig.relay.reload(&route_file(&changed)).await.unwrap();
+        assert_eq!(rig.read(request, reply).await, (0, hex("57 13")));
     }
 }
 

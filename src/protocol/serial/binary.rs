@@ -22,8 +22,11 @@ pub(super) fn write_request(exchange: &Exchange, body: &[u8], out: &mut BytesMut
     out.put_slice(&exchange.sum(&summed));
 }
 
-/// The count and the body of the frame that starts right here, and what follows its end.
-fn unstuffed(bytes: &[u8]) -> Option<(Vec<u8>, Result<&[u8], Heard>)> {
+/// A frame's count and body, and the bytes after its end or why it has none.
+type Unstuffed<'a> = (Vec<u8>, Result<&'a [u8], Heard>);
+
+/// `None` unless a frame starts right here.
+fn unstuffed(bytes: &[u8]) -> Option<Unstuffed<'_>> {
     let (mut rest, mut summed) = (bytes.strip_prefix(&[DLE, STX])?, Vec::new());
     let end = loop {
         match *rest {
