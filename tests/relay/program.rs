@@ -1,0 +1,142 @@
+//! The `melrelay` program's `check`, `route`, `demo` and `run`.
+
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::Command,
+};
+
+use crate::{
+    peers::{Line, READ_D100, Stub, Transport, listen, mc, station},
+    simulated,
+    support::soon,
+};
+
+pub fn melrelay() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_melrelay"));
+    command.kill_on_drop(true);
+    command
+}
+
+struct Run {
+    succeeded: bool,
+    output: String,
+    errors: String,
+}
+
+/// Runs the program in a folder where `plant.toml` holds `file`.
+async fn run(file: &str, arguments: &str) -> Run {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("plant.toml"), file).unwrap();
+    let ended = soon(melrelay().current_dir(&folder).args(arguments.split(' ')).output()).await.unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    Run { succeeded: ended.status.success(), output: text(ended.stdout), errors: text(ended.stderr) }
+}
+
+#[tokio::test]
+async fn check_accepts_a_good_file() {
+    let checked = run(&(listen("mc", "local = '1/1'") + &simulated("1/1")), "check plant.toml").await;
+    assert!(checked.succeeded && checked.output.contains("plant.toml: ok"), "{}", checked.errors);
+}
+
+#[tokio::test]
+async fn every_error_has_its_file_its_line_and_a_hint_and_the_relay_does_not_start() {
+    let file = "[[listen]]\nprotocol = 'mc'\nbind = '127.0.0.1:0'\n\
+                [[station]]\nid = '1/1'\naddress = '127.0.0.1:1025'\ntimout = '1s'\npipeline = 8\n";
+    for arguments in ["check plant.toml", "run plant.toml"] {
+        let Run { succeeded, output, errors } = run(file, arguments).await;
+        assert!(!succeeded && output.is_empty());
+        for expected in ["plant.toml:7", "timeout", "plant.toml:8", "4e"] {
+            assert!(errors.contains(expected), "{expected} is not in {errors}");
+        }
+    }
+}
+
+/// Nothing is sent to these addresses: `route` only explains.
+#[tokio::test]
+async fn route_gives_the_manuals_three_calculations() {
+    for (ip, destination, next_hop) in [
+        ("121.35.129.2", "3/5", "121.0.3.5:5010"),
+        ("132.56.250.10", "3/5", "132.56.3.5:5010"),
+        ("202.101.48.10", "3/2", "202.101.48.2:5010"),
+    ] {
+        let file =
+            listen("mc", "") + &format!("[[network]]\nnumber = 3\nmethod = 'calculation'\nip = '{ip}'\nport = 5010");
+        assert_eq!(explain(&file, destination).await, json!([next_hop, "calculation", null]));
+    }
+}
+
+/// `next_hop`, `method` and `via`.
+async fn explain(file: &str, destination: &str) -> Value {
+    let Run { output, errors, .. } = run(file, &format!("route plant.toml {destination} --json")).await;
+    let explanation: Value = serde_json::from_str(&output).expect(&errors);
+    json!([explanation["next_hop"], explanation["method"], explanation["via"]])
+}
+
+#[tokio::test]
+async fn route_names_the_method_that_gave_the_address_and_the_via() {
+    let file = listen("mc", "")
+        + "[[network]]\nnumber = 2\nmethod = 'combined'\nip = '127.0.0.1'\nport = 1025\n\
+           [[station]]\nid = '2/4'\naddress = '127.0.0.1:5011'\n\
+           [[route]]\nnetwork = 3\nvia = '2/4'\n\
+           [[route]]\nnetwork = 4\nvia = '2/6'\n";
+    assert_eq!(explain(&file, "2/4").await, json!(["127.0.0.1:5011", "table", null]));
+    assert_eq!(explain(&file, "2/5").await, json!(["127.0.2.5:1025", "calculation", null]));
+    assert_eq!(explain(&file, "3/5").await, json!(["127.0.0.1:5011", "table", "2/4"]));
+    assert_eq!(explain(&file, "4/5").await, json!(["127.0.2.6:1025", "calculation", "2/6"]));
+
+    let Run { succeeded, errors, .. } = run(&file, "route plant.toml 5/5").await;
+    assert!(!succeeded && errors.contains("no route to 5/5"), "{errors}");
+}
+
+#[tokio::test]
+async fn the_demo_reads_back_what_it_wrote_and_shows_a_failure() {
+    let Run { succeeded, output, errors } = run("", "demo --once").await;
+    assert!(succeeded, "{errors}");
+    for expected in ["read  7/5 D100-D101 = 1234 5678", "registers 100-101 = 1234 5678", "1234 42", "C082"] {
+        assert!(output.contains(expected), "{expected} is not in {output}");
+    }
+}
+
+#[tokio::test]
+async fn a_port_in_use_is_a_clear_message() {
+    for transport in Transport::BOTH {
+        let taken = Stub::open(transport).await;
+        let file = format!("[[listen]]\nprotocol = 'mc'\nbind = '{}'\n{}", taken.address, transport.key());
+        let Run { succeeded, errors, .. } = run(&(file + &simulated("1/1")), "run plant.toml").await;
+        assert!(!succeeded);
+        for expected in ["plant.toml:3", &taken.address.to_string(), "already in use"] {
+            assert!(errors.contains(expected), "{expected} is not in {errors}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_log_suggests_the_cause_when_a_plc_set_to_ascii_stays_silent() {
+    let (folder, silent) = (tempfile::tempdir().unwrap(), Stub::open(Transport::Tcp).await);
+    let path = folder.path().join("plant.toml");
+    std::fs::write(&path, listen("mc", "local = '1/1'") + &station("1/1", silent.address, "timeout = '200ms'"))
+        .unwrap();
+    let mut relay = melrelay().arg("run").arg(path).stderr(Stdio::piped()).spawn().unwrap();
+    let mut log = BufReader::new(relay.stderr.take().unwrap()).lines();
+    let mut line_with = async |words: &str| loop {
+        let line = log.next_line().await.unwrap().expect("the relay has ended");
+        if line.contains(words) {
+            break line;
+        }
+    };
+    let listening = soon(line_with("listening")).await;
+    let mut line = Line::open(listening.split(' ').find_map(|word| word.parse().ok()).unwrap(), Transport::Tcp).await;
+    // On a busy machine a request may expire unsent, and the log then says that instead.
+    let keep_asking = async {
+        loop {
+            assert_eq!(line.ask_mc(&mc(READ_D100)).await, Err(0xC05E));
+        }
+    };
+    tokio::select! {
+        logged = soon(line_with("gave no reply")) => assert!(logged.contains("1/1") && logged.contains("ascii"), "{logged}"),
+        never = keep_asking => never,
+    }
+}
