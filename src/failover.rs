@@ -8,22 +8,42 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 
-use crate::stack::Plant;
+use crate::{stack::Plant, tasks::Tasks};
 
 /// Well below the time that VRRP takes to move an address.
 const CHECK_EVERY: Duration = Duration::from_millis(50);
 
-/// Follows the shared address, for as long as it is polled.
-pub(crate) async fn watch(address: IpAddr, plant: Arc<ArcSwap<Plant>>) {
-    loop {
-        tokio::time::sleep(CHECK_EVERY).await;
-        update(Some(address), &plant);
+/// Follows the shared address until it is dropped.
+pub(crate) struct Watcher {
+    /// Locked during a check, so that none ends after the watcher has.
+    address: Arc<Mutex<Option<IpAddr>>>,
+}
+
+impl Watcher {
+    /// Sets the relay's role before it returns. Without a shared address a relay is always active.
+    pub fn start(address: Option<IpAddr>, plant: Arc<ArcSwap<Plant>>, tasks: &Tasks) -> Self {
+        update(address, &plant);
+        let address = Arc::new(Mutex::new(address));
+        let watched = address.clone();
+        // Not among the tasks that a stop waits for: a relay can be demoted while it drains.
+        tasks.sibling().spawn_vital(async move {
+            while watched.lock().inspect(|&address| update(Some(address), &plant)).is_some() {
+                tokio::time::sleep(CHECK_EVERY).await;
+            }
+        });
+        Self { address }
     }
 }
 
-/// Without a shared address a relay is always active.
-pub(crate) fn update(address: Option<IpAddr>, plant: &ArcSwap<Plant>) {
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        *self.address.lock() = None;
+    }
+}
+
+fn update(address: Option<IpAddr>, plant: &ArcSwap<Plant>) {
     let holds = |address: IpAddr| if_addrs::get_if_addrs().map(|all| all.iter().any(|own| own.ip() == address));
     // If the addresses cannot be read just now, the role stays as it is.
     let Ok(is_active) = address.map_or(Ok(true), holds) else { return };

@@ -17,7 +17,7 @@ use crate::{
     RouteFile,
     admin::{self, Parts, View},
     copy::{CopySettings, Job},
-    failover,
+    failover::Watcher,
     inbound::{self, Context, Listener},
     stack::{Hub, Plant},
 };
@@ -32,7 +32,7 @@ pub struct Relay {
     parts: Arc<ArcSwap<Parts>>,
     /// These tasks end when their guards are dropped.
     admin: Option<(SocketAddr, DropGuard)>,
-    failover: Option<DropGuard>,
+    failover: Option<Watcher>,
 }
 
 fn empty_plant(hub: &Arc<Hub>) -> Arc<Plant> {
@@ -87,14 +87,9 @@ impl Relay {
         plant.inherit(&self.context.plant.load());
         self.context.plant.store(Arc::new(plant));
 
-        failover::update(file.failover, &self.context.plant);
-        self.failover = file.failover.map(|address| {
-            let (ended, watch) = (CancellationToken::new(), failover::watch(address, self.context.plant.clone()));
-            let watch = ended.clone().run_until_cancelled_owned(watch);
-            // Not among the tasks that a stop waits for: a relay can be demoted while it drains.
-            self.context.tasks.sibling().spawn_vital(async { watch.await.unwrap_or(()) });
-            ended.drop_guard()
-        });
+        // The old watcher must have ended before the new one looks.
+        drop(self.failover.take());
+        self.failover = Some(Watcher::start(file.failover, self.context.plant.clone(), &self.context.tasks));
     }
 
     fn serve(&self, slot: Slot, settings: inbound::ListenSettings) -> Arc<Listener> {

@@ -70,7 +70,7 @@ impl Target {
         if names_addresses || self.dialect == Dialect::Modbus {
             shape.pass(|span, parts| in_bits_if(span.is_packed(), span, parts))?;
         }
-match (names_addresses, self.dialect == Dialect::Modbus) {
+        match (names_addresses, self.dialect == Dialect::Modbus) {
             (true, false) => {
                 shape.pass(|span, parts| self.map.swap(span, direction, parts))?;
                 shape.pass(|span, parts| self.map.devices_of(span, parts))?;
