@@ -62,7 +62,13 @@ impl Cycle {
         let job = self.job.clone();
         let (mut ticks, mut last) = (interval(job.settings.every), None::<Instant>);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        while let Some(due) = job.stop.run_until_cancelled(ticks.tick()).await {
+        loop {
+            // A job that has been stopped starts no cycle, even one that is due.
+            let due = tokio::select! {
+                biased;
+                () = job.stop.cancelled() => break,
+                due = ticks.tick() => due,
+            };
             let periods = last.replace(due).map_or(1, |last| (due - last).as_micros() / job.settings.every.as_micros());
             job.progress.lock().missed += u64::try_from(periods).unwrap_or(u64::MAX).saturating_sub(1);
             if self.is_standby() {
