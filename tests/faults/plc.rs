@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream, UdpSocket},
-    sync::Mutex,
+    sync::{Mutex, Notify},
     task::{JoinHandle, JoinSet},
     time::{Instant, sleep},
 };
@@ -22,6 +22,8 @@ pub enum Fault {
     Slow,
     /// It answers after the station's timeout.
     Late,
+    /// It answers at the worst moment: just as the next request comes in.
+    Withhold,
     DropRequest,
     DropReply,
     Duplicate,
@@ -39,6 +41,7 @@ use Fault::*;
 pub const FAULTS: &[Fault] = &[
     Slow,
     Late,
+    Withhold,
     DropRequest,
     DropReply,
     Duplicate,
@@ -51,6 +54,8 @@ pub const FAULTS: &[Fault] = &[
 ];
 
 const MOMENT: Duration = Duration::from_millis(2);
+/// The pause that lasts until the PLC's next request.
+const TILL_NEXT: Duration = Duration::MAX;
 
 /// The pieces of a reply, each after its pause.
 type Pieces = Vec<(Duration, Vec<u8>)>;
@@ -60,11 +65,13 @@ struct Plc {
     world: Arc<World>,
     dice: Dice<Fault>,
     down_until: parking_lot::Mutex<Instant>,
+    asked: Notify,
 }
 
 pub async fn start(station: Station, world: &Arc<World>) -> SocketAddr {
     let dice = Dice::new(world, "PLC fault", FAULTS, 100);
-    let plc = Arc::new(Plc { station, world: world.clone(), dice, down_until: Instant::now().into() });
+    let plc =
+        Arc::new(Plc { station, world: world.clone(), dice, down_until: Instant::now().into(), asked: Notify::new() });
     if station.is_udp {
         let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let address = socket.local_addr().unwrap();
@@ -94,12 +101,14 @@ impl Plc {
         while reader.read_buf(&mut input).await.ok()? > 0 {
             while let Some(size) = self.station.protocol.request_size(&input).filter(|&size| size <= input.len()) {
                 let (pieces, writer) = (self.receive(input.drain(..size).as_slice())?, writer.clone());
+                let plc = self.clone();
                 while replies.try_join_next().is_some() {}
                 replies.spawn(async move {
-                    // A slow reply is overtaken, but nothing comes between the pieces of one.
+                    // A slow reply is overtaken, but nothing comes between the halves of a split one.
                     let mut held = None;
                     for (pause, piece) in pieces {
-                        pause_for(pause).await;
+                        held = held.filter(|_| pause != TILL_NEXT);
+                        plc.pause(pause).await;
                         if held.is_none() {
                             held = Some(writer.lock().await);
                         }
@@ -116,17 +125,23 @@ impl Plc {
         let mut input = [0; 2048];
         while let Ok((size, peer)) = socket.recv_from(&mut input).await {
             let (pieces, socket) = (self.receive(&input[..size]).unwrap_or_default(), socket.clone());
+            let plc = self.clone();
             tokio::spawn(async move {
                 for (pause, piece) in pieces {
-                    pause_for(pause).await;
+                    plc.pause(pause).await;
                     socket.send_to(&piece, peer).await.unwrap();
                 }
             });
         }
     }
 
+    async fn pause(&self, pause: Duration) {
+        if pause == TILL_NEXT { self.asked.notified().await } else { pause_for(pause).await }
+    }
+
     /// `None` hangs up.
     fn receive(&self, request: &[u8]) -> Option<Pieces> {
+        self.asked.notify_waiters();
         if Instant::now() < *self.down_until.lock() {
             return None;
         }
@@ -140,8 +155,11 @@ impl Plc {
         Some(match fault {
             Some(Slow) => vec![(STATION_TIMEOUT * self.dice.below(10) as u32 / 10, reply)],
             Some(Late) => vec![(STATION_TIMEOUT + MOMENT * self.dice.below(10) as u32, reply)],
+            Some(Withhold) => vec![(TILL_NEXT, reply)],
             Some(DropReply) => Vec::new(),
-            Some(Duplicate) if protocol.has_ids() || self.station.is_udp => vec![(now, reply.clone()), (MOMENT, reply)],
+            Some(Duplicate) if protocol.has_ids() || self.station.is_udp => {
+                vec![(now, reply.clone()), (TILL_NEXT, reply)]
+            }
             // Any later, and nobody could tell it from the reply to the next request.
             Some(Duplicate) => vec![(now, reply.repeat(2))],
             // The tail of a 1E datagram could pass for a reply, so there it is lost.
