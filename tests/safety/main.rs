@@ -1,0 +1,17 @@
+//! The rules that keep a plant safe: access, limits, the relay link, reloads and route files.
+
+mod access;
+mod admission;
+mod limits;
+mod link_format;
+mod lossy_link;
+mod parsers;
+#[cfg(unix)]
+mod process;
+mod recovery;
+mod rig;
+mod route_files;
+#[path = "../support/mod.rs"]
+mod support;
+mod tls;
+mod writable;
