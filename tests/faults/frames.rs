@@ -177,7 +177,7 @@ impl Protocol {
             (Modbus, [unit, 0x03, 8, data @ ..]) if *unit == request[6] => Some(Ok(self.words_of(data))),
             (Modbus, echo) => (*echo == request[6..12]).then_some(Ok(Vec::new())),
             (_, [0, 0, data @ ..]) => Some(Ok(self.words_of(data))),
-            (_, error) => (error.len() == 11).then(|| Err(le(&error[..2]))),
+            (_, error) => (error.len() >= 11).then(|| Err(le(&error[..2]))),
         }
     }
 

@@ -38,6 +38,7 @@ pub enum Fault {
 
 use Fault::*;
 
+/// A withheld reply can mislead only if it has the size of the next, so it comes more often.
 pub const FAULTS: &[Fault] = &[
     Slow,
     Late,
@@ -45,9 +46,11 @@ pub const FAULTS: &[Fault] = &[
     DropRequest,
     DropReply,
     Duplicate,
+    Withhold,
     Split,
     CorruptHeader,
     CorruptSize,
+    Withhold,
     HangUpBeforeRunning,
     HangUpAfterRunning,
     Restart,
@@ -69,7 +72,7 @@ struct Plc {
 }
 
 pub async fn start(station: Station, world: &Arc<World>) -> SocketAddr {
-    let dice = Dice::new(world, "PLC fault", FAULTS, 100);
+    let dice = Dice::new(world, "PLC fault", FAULTS, 40);
     let plc =
         Arc::new(Plc { station, world: world.clone(), dice, down_until: Instant::now().into(), asked: Notify::new() });
     if station.is_udp {
