@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -15,10 +16,12 @@ def folder() -> Iterator[Path]:
     """The checkout may be closed to the unprivileged user that runs the relay."""
     os.umask(0o022)
     with tempfile.TemporaryDirectory(prefix="melrelay-") as name:
-        os.chmod(name, 0o755)
+        # In memory, so that a busy disk holds up no log, and with it keepalived.
+        subprocess.check_call(["mount", "-t", "tmpfs", "-o", "mode=755", "none", name])
         shutil.copyfile(os.environ["MELRELAY"], f"{name}/melrelay")
         os.chmod(f"{name}/melrelay", 0o755)
         yield Path(name)
+        subprocess.check_call(["umount", "--lazy", name])
 
 
 @pytest.fixture

@@ -26,12 +26,14 @@ class Pair:
         self.plc = Plc(plc)
 
     def start_keepalived(self) -> None:
-        for box in self.addresses:
+        """One after the other, so that the roles are settled when it returns."""
+        for box, role in zip(self.addresses, ("MASTER", "BACKUP"), strict=True):
             # keepalived refuses a file that is executable, as one in a checkout may be.
             settings = box.new_path("conf")
             settings.write_text((ROOT / "packaging/keepalived.conf").read_text())
             files = [f"--use-file={settings}", f"--pid={box.new_path('pid')}", f"--vrrp_pid={box.new_path('pid')}"]
-            box.start("keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp", *files)
+            keepalived = box.start("keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp", *files)
+            keepalived.wait_for(f"Entering {role} STATE")
 
     def holders(self) -> list[Machine]:
         return [box for box in self.addresses if f"{SHARED}/" in box.sh("ip -4 address")]

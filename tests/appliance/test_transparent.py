@@ -94,6 +94,15 @@ def test_read_passes_but_a_write_outside_writable_and_a_remote_stop_are_denied(s
     assert client.batchread_wordunits("D100", 1) == [1234]
 
 
+def test_no_packet_of_a_taken_connection_reaches_the_plc(site: Site) -> None:
+    # Linux would ignore a stray copy that a PLC might act on, so they are counted where they arrive.
+    chain = f"type filter hook prerouting priority 0; ip saddr {site.client_address} counter;"
+    site.plc.machine.sh(f"nft 'table ip watch {{ chain arrivals {{ {chain} }}; }}'")
+    site.guard()
+    assert site.read() == 1234
+    assert "counter packets 0 " in site.plc.machine.sh("nft list ruleset")
+
+
 def test_ping_udp_and_other_ports_cross_untouched(site: Site) -> None:
     site.guard()
     site.scada.sh(f"ping -c 1 -W {PATIENCE} {PLC}")
