@@ -3,18 +3,18 @@
 //! A module broadcasts such a write and nobody answers. The relay sends it once to each member, and
 //! so can tell the client whether all of them took it.
 
-use std::{
-    future::ready,
-    task::{Context, Poll},
-};
+use std::future::ready;
 
 use futures_util::{
     FutureExt,
-    future::{BoxFuture, Either, join_all},
+    future::{Either, join_all},
 };
-use tower::{Layer, Service};
 
-use super::{Request, guard::Inner, request::Parts};
+use super::{
+    Request,
+    intercept::{Inner, Intercepted},
+    request::Parts,
+};
 use crate::{
     outbound::{Answer, Protocol},
     protocol::{
@@ -29,53 +29,27 @@ use crate::{
     translate::codes,
 };
 
-#[derive(Clone, Copy)]
-pub(super) struct GroupLayer;
-
-impl<S> Layer<S> for GroupLayer {
-    type Service = Group<S>;
-
-    fn layer(&self, inner: S) -> Group<S> {
-        Group { inner }
-    }
-}
-
-/// The layers below it are always ready, so it can call them many times.
-#[derive(Clone)]
-pub(super) struct Group<S> {
-    inner: S,
-}
-
-impl<S: Inner> Service<Request> for Group<S> {
-    type Response = Response;
-    type Error = Failure;
-    type Future = Either<S::Future, BoxFuture<'static, Answer>>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        self.inner.poll_ready(cx)
-    }
-
-    fn call(&mut self, request: Request) -> Self::Future {
-        let Some(group) = request.0.station().filter(|id| id.is_group()) else {
-            return Either::Left(self.inner.call(request));
-        };
-        let members = match members(&request.0, group) {
-            Ok(Some(members)) => members,
-            Ok(None) => return Either::Left(self.inner.call(request)),
-            Err(failure) => return Either::Right(ready(Err(failure)).boxed()),
-        };
-        let writes = members.into_iter().map(|member| {
-            let destination = Destination::Station(member);
-            let stats = request.0.plant.stats_for(Some(&destination));
-            let own = Parts { destination: Ok(destination), stats: stats.clone(), ..Parts::clone(&request.0) };
-            let dialect = own.command.payload.dialect;
-            self.inner.call(Request(Box::new(own))).map(move |answer| {
-                stats.record(Outcome::of(&answer));
-                answer.map(|response| naming(member, response, dialect))
-            })
-        });
-        Either::Right(join_all(writes).map(first_trouble).boxed())
-    }
+/// The layers below are always ready, so they can be called many times.
+pub(super) fn fan_out<S: Inner>(inner: &mut S, request: Request) -> Intercepted<S> {
+    let Some(group) = request.0.station().filter(|id| id.is_group()) else {
+        return Either::Left(inner.call(request));
+    };
+    let members = match members(&request.0, group) {
+        Ok(Some(members)) => members,
+        Ok(None) => return Either::Left(inner.call(request)),
+        Err(failure) => return Either::Right(ready(Err(failure)).boxed()),
+    };
+    let writes = members.into_iter().map(|member| {
+        let destination = Destination::Station(member);
+        let stats = request.0.plant.stats_for(Some(&destination));
+        let own = Parts { destination: Ok(destination), stats: stats.clone(), ..Parts::clone(&request.0) };
+        let dialect = own.command.payload.dialect;
+        inner.call(Request(Box::new(own))).map(move |answer| {
+            stats.record(Outcome::of(&answer));
+            answer.map(|response| naming(member, response, dialect))
+        })
+    });
+    Either::Right(join_all(writes).map(first_trouble).boxed())
 }
 
 /// `None` if the network is another relay's, which knows the members.

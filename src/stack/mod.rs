@@ -5,8 +5,8 @@ mod allow;
 mod client;
 mod deadline;
 mod group;
-mod guard;
 mod hop_limit;
+mod intercept;
 mod learn;
 mod monitor;
 mod own;
@@ -22,7 +22,7 @@ use std::sync::Arc;
 use tower::{ServiceBuilder, util::BoxCloneSyncService};
 
 pub(crate) use client::{Client, Policy};
-use guard::GuardLayer;
+use intercept::{Inner, InterceptLayer, guard};
 pub(crate) use plant::{Hub, Plant};
 pub use request::Request;
 pub(crate) use request::{Call, Relayed};
@@ -40,32 +40,38 @@ pub(crate) type UserLayers = Arc<dyn Fn(Forward) -> Forward + Send + Sync>;
 pub(crate) fn build(user_layers: Option<&UserLayers>) -> Forward {
     let forward = ServiceBuilder::new()
         // Sends a group write once to each member.
-        .layer(group::GroupLayer)
+        .layer(InterceptLayer(group::fan_out))
         // Finds the next hop.
         .layer(route::RouteLayer)
         // Answers by the earlier of the client's timer and that hop's timeout.
         .layer(deadline::DeadlineLayer)
         // Translates the request and queues it.
         .service(route::Dispatch);
-    let admission = ServiceBuilder::new()
-        // Counts, logs and audits every request, whatever becomes of it.
-        .layer(trace::TraceLayer)
-        // Refuses a client that a reload has taken off `allow`.
-        .layer(GuardLayer(allow::check))
-        // Learns addresses for the automatic method.
-        .layer(GuardLayer(learn::from_sender))
-        // Holds each client to the listener's `rate`.
-        .layer(GuardLayer(rate::check))
-        // Ends the password commands here, and refuses all others while the client is locked out.
-        .layer(password::PasswordLayer)
-        // Keeps each client's monitor lists, and turns the monitor commands into reads.
-        .layer(monitor::MonitorLayer)
-        // Applies `access` and `writable`.
-        .layer(GuardLayer(access::check))
-        // Refuses to be the eighth relay, which also ends loops.
-        .layer(GuardLayer(hop_limit::check));
     match user_layers {
-        Some(wrap) => Forward::new(admission.service(wrap(Forward::new(forward)))),
-        None => Forward::new(admission.service(forward)),
+        Some(wrap) => admit(wrap(Forward::new(forward))),
+        None => admit(forward),
     }
+}
+
+/// The layers that a request meets first.
+fn admit(forward: impl Inner + Clone + Send + Sync + 'static) -> Forward {
+    let stack = ServiceBuilder::new()
+        // Counts, logs and audits every request, whatever becomes of it.
+        .layer(InterceptLayer(trace::follow))
+        // Refuses a client that a reload has taken off `allow`.
+        .layer(guard(allow::check))
+        // Learns addresses for the automatic method.
+        .layer(guard(learn::from_sender))
+        // Holds each client to the listener's `rate`.
+        .layer(guard(rate::check))
+        // Ends the password commands here, and refuses all others while the client is locked out.
+        .layer(InterceptLayer(password::check))
+        // Keeps each client's monitor lists, and turns the monitor commands into reads.
+        .layer(InterceptLayer(monitor::as_read))
+        // Applies `access` and `writable`.
+        .layer(guard(access::check))
+        // Refuses to be the eighth relay, which also ends loops.
+        .layer(guard(hop_limit::check))
+        .service(forward);
+    Forward::new(stack)
 }

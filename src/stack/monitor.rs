@@ -4,28 +4,22 @@
 //! monitor commands never reach it: both run as a random read of the client's own list. For the
 //! registration, that read shows whether the station accepts the list.
 
-use std::{
-    future::ready,
-    task::{Context, Poll},
-};
+use std::future::ready;
 
-use futures_util::{
-    FutureExt,
-    future::{BoxFuture, Either},
-};
-use tower::{Layer, Service};
+use futures_util::{FutureExt, future::Either};
 
-use super::{Request, guard::Inner, request::Parts};
-use crate::{
-    outbound::Answer,
-    protocol::{
-        Dialect, Payload,
-        failure::{Cause, Failure},
-        field::Writer,
-        link::Response,
-        mc, mc1e,
-        station::{Module, StationId},
-    },
+use super::{
+    Request,
+    intercept::{Inner, Intercepted},
+    request::Parts,
+};
+use crate::protocol::{
+    Dialect, Payload,
+    failure::{Cause, Failure},
+    field::Writer,
+    link::Response,
+    mc, mc1e,
+    station::{Module, StationId},
 };
 
 /// The bytes of all of a client's lists, counting each as at least `LEAST_SIZE`: 128 small lists,
@@ -58,58 +52,31 @@ impl Lists {
     }
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct MonitorLayer;
-
-impl<S> Layer<S> for MonitorLayer {
-    type Service = Monitor<S>;
-
-    fn layer(&self, inner: S) -> Monitor<S> {
-        Monitor { inner }
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct Monitor<S> {
-    inner: S,
-}
-
-impl<S: Inner> Service<Request> for Monitor<S> {
-    type Response = Response;
-    type Error = Failure;
-    type Future = Either<S::Future, BoxFuture<'static, Answer>>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        self.inner.poll_ready(cx)
-    }
-
-    fn call(&mut self, mut request: Request) -> Self::Future {
-        // The first relay has done this for a relayed request.
-        let Some((list, registers)) =
-            monitor_command(&request.0.command.payload).filter(|_| request.0.relayed.is_none())
-        else {
-            return Either::Left(self.inner.call(request));
-        };
-        let key = (request.0.station(), request.0.module, request.0.command.payload.dialect, list);
-        let read = match read_for(&request.0, key, registers) {
-            Ok(read) => read,
-            Err(failure) => return Either::Right(ready(Err(failure)).boxed()),
-        };
-        let client = request.0.client.clone();
-        request.0.command = read.clone().into();
-        let answered = self.inner.call(request).map(move |mut answer| {
-            let is_success = answer.as_ref().is_ok_and(Response::is_success);
-            if registers && !is_success {
-                client.session.lock().monitors.0.retain(|(known, list)| (known, list) != (&key, &read));
-            }
-            // A registration returns no values, and a refusal must not name the random read.
-            if let (Ok(response), true) = (&mut answer, registers || !is_success) {
-                response.reply.data.clear();
-            }
-            answer
-        });
-        Either::Right(answered.boxed())
-    }
+pub(super) fn as_read<S: Inner>(inner: &mut S, mut request: Request) -> Intercepted<S> {
+    // The first relay has done this for a relayed request.
+    let Some((list, registers)) = monitor_command(&request.0.command.payload).filter(|_| request.0.relayed.is_none())
+    else {
+        return Either::Left(inner.call(request));
+    };
+    let key = (request.0.station(), request.0.module, request.0.command.payload.dialect, list);
+    let read = match read_for(&request.0, key, registers) {
+        Ok(read) => read,
+        Err(failure) => return Either::Right(ready(Err(failure)).boxed()),
+    };
+    let client = request.0.client.clone();
+    request.0.command = read.clone().into();
+    let answered = inner.call(request).map(move |mut answer| {
+        let is_success = answer.as_ref().is_ok_and(Response::is_success);
+        if registers && !is_success {
+            client.session.lock().monitors.0.retain(|(known, list)| (known, list) != (&key, &read));
+        }
+        // A registration returns no values, and a refusal must not name the random read.
+        if let (Ok(response), true) = (&mut answer, registers || !is_success) {
+            response.reply.data.clear();
+        }
+        answer
+    });
+    Either::Right(answered.boxed())
 }
 
 /// For a monitor command: the list's registration command, and whether this is it.

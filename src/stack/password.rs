@@ -3,12 +3,7 @@
 //! The password commands end here and never reach a PLC, whose port all clients share. Each client
 //! has a lock of its own.
 
-use std::{
-    future::ready,
-    net::IpAddr,
-    task::{Context, Poll},
-    time::Duration,
-};
+use std::{future::ready, net::IpAddr, time::Duration};
 
 use foldhash::HashMap;
 use futures_util::{
@@ -17,9 +12,12 @@ use futures_util::{
 };
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
-use tower::{Layer, Service};
 
-use super::{Request, guard::Inner, request::Parts};
+use super::{
+    Request,
+    intercept::{Inner, Intercepted},
+    request::Parts,
+};
 use crate::{
     outbound::Answer,
     protocol::{
@@ -38,43 +36,17 @@ const MAX_PENALTY: Duration = Duration::from_secs(4);
 const MEMORY: Duration = Duration::from_secs(10 * 60);
 const MAX_ADDRESSES: usize = 4096;
 
-#[derive(Clone, Copy)]
-pub(super) struct PasswordLayer;
-
-impl<S> Layer<S> for PasswordLayer {
-    type Service = Password<S>;
-
-    fn layer(&self, inner: S) -> Password<S> {
-        Password { inner }
+pub(super) fn check<S: Inner>(inner: &mut S, request: Request) -> Intercepted<S> {
+    let payload = &request.0.command.payload;
+    if let (Dialect::Mc(_), Some(command @ (mc::UNLOCK | mc::LOCK))) = (payload.dialect, payload.command()) {
+        let tried = try_password(&request.0, command == mc::UNLOCK);
+        return Either::Right(tried.unwrap_or_else(|failure| ready(Err(failure)).boxed()));
     }
-}
-
-#[derive(Clone)]
-pub(super) struct Password<S> {
-    inner: S,
-}
-
-impl<S: Inner> Service<Request> for Password<S> {
-    type Response = Response;
-    type Error = Failure;
-    type Future = Either<S::Future, BoxFuture<'static, Answer>>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        self.inner.poll_ready(cx)
+    if is_locked(&request.0) {
+        let why = "the listener has a `password`, and the client has not sent it (command 1630)";
+        return Either::Right(ready(Err(Cause::Locked.because(why))).boxed());
     }
-
-    fn call(&mut self, request: Request) -> Self::Future {
-        let payload = &request.0.command.payload;
-        if let (Dialect::Mc(_), Some(command @ (mc::UNLOCK | mc::LOCK))) = (payload.dialect, payload.command()) {
-            let tried = try_password(&request.0, command == mc::UNLOCK);
-            return Either::Right(tried.unwrap_or_else(|failure| ready(Err(failure)).boxed()));
-        }
-        if is_locked(&request.0) {
-            let why = "the listener has a `password`, and the client has not sent it (command 1630)";
-            return Either::Right(ready(Err(Cause::Locked.because(why))).boxed());
-        }
-        Either::Left(self.inner.call(request))
-    }
+    Either::Left(inner.call(request))
 }
 
 fn is_locked(request: &Parts) -> bool {

@@ -9,10 +9,9 @@ use std::{
 
 use pin_project_lite::pin_project;
 use tokio::time::Instant;
-use tower::{Layer, Service};
 use tracing::Level;
 
-use super::{Request, guard::Inner, plant::Identity, request::Parts};
+use super::{Request, intercept::Inner, plant::Identity, request::Parts};
 use crate::{
     outbound::Answer,
     protocol::{
@@ -32,34 +31,8 @@ const AUDIT: &str = "melrelay::audit";
 /// The log target that shows every request, at the debug level.
 const REQUESTS: &str = "melrelay::requests";
 
-#[derive(Clone, Copy)]
-pub(super) struct TraceLayer;
-
-impl<S> Layer<S> for TraceLayer {
-    type Service = Trace<S>;
-
-    fn layer(&self, inner: S) -> Trace<S> {
-        Trace { inner }
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct Trace<S> {
-    inner: S,
-}
-
-impl<S: Inner> Service<Request> for Trace<S> {
-    type Response = Response;
-    type Error = Failure;
-    type Future = Traced<S::Future>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        self.inner.poll_ready(cx)
-    }
-
-    fn call(&mut self, request: Request) -> Self::Future {
-        Traced { record: Record::of(&request.0), inner: self.inner.call(request) }
-    }
+pub(super) fn follow<S: Inner>(inner: &mut S, request: Request) -> Traced<S::Future> {
+    Traced { record: Record::of(&request.0), inner: inner.call(request) }
 }
 
 pin_project! {
