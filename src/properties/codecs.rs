@@ -38,7 +38,7 @@ proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn requests_and_replies_round_trip((payload, op) in prop_oneof![9 => request(dialect()), 1 => write_read()], seed: u64) {
+    fn requests_and_replies_round_trip((payload, op) in prop_oneof![4 => any_request(), 1 => plain()], seed: u64) {
         prop_assert_eq!(Command::from(payload.clone()).op, Ok(op.clone()));
         let reply = payload.encode_reply(&op, &answer(&op, seed)).unwrap();
         prop_assert!(payload.reply_size(&op).is_none_or(|size| size == reply.data.len()));

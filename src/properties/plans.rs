@@ -73,10 +73,6 @@ fn assert_keeps_its_meaning((payload, op): &(Payload, Op), targets: Vec<Target>,
     assert_eq!(station.memory.written, model.written);
 }
 
-fn any_request() -> impl Strategy<Value = (Payload, Op)> {
-    prop_oneof![9 => request(dialect()), 1 => write_read()]
-}
-
 fn accessed(op: &Op) -> &Access {
     match op {
         Op::Read(access) | Op::Write(access, _) => access,
@@ -89,6 +85,11 @@ proptest! {
 
     #[test]
     fn a_plan_gives_the_models_values_and_memory(request in any_request(), target in target(), map in map()) {
+        assert_keeps_its_meaning(&request, vec![target], &map);
+    }
+
+    #[test]
+    fn a_copy_jobs_plan_gives_the_models_values_and_memory(request in plain(), target in target(), map in map()) {
         assert_keeps_its_meaning(&request, vec![target], &map);
     }
 

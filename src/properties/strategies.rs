@@ -123,8 +123,21 @@ pub(super) fn request(dialect: impl Strategy<Value = Dialect>) -> impl Strategy<
     })
 }
 
+/// The relay's own request, as a copy job makes it.
+pub(super) fn plain() -> impl Strategy<Value = (Payload, Op)> {
+    let batches =
+        prop_oneof![batch(Dialect::Plain, 1200), registers(1200), coils(4800)].prop_map(Access::batch).boxed();
+    prop_oneof![batches.clone().prop_map(Op::Read), write(batches)]
+        .prop_map(|op| (Payload::build(&op, Dialect::Plain, Style::default()).unwrap(), op))
+}
+
+/// A request that a client can make.
+pub(super) fn any_request() -> impl Strategy<Value = (Payload, Op)> {
+    prop_oneof![9 => request(dialect()), 1 => write_read()]
+}
+
 /// MODBUS function 23, which the relay reads but never writes.
-pub(super) fn write_read() -> impl Strategy<Value = (Payload, Op)> {
+fn write_read() -> impl Strategy<Value = (Payload, Op)> {
     (registers(125), registers(121), any::<u64>()).prop_map(|(read, write, seed)| {
         let values = values(&Access::batch(write), seed);
         let fields =

@@ -62,6 +62,9 @@ const STATIONS: &[(Frames, &str, Limits)] = &[
     (Mc3e(Ascii),  "iq-r", even(960, 3584, true)),
     (Mc4e(Binary), "iq-r", even(960, 7168, true)),
     (Mc4e(Ascii),  "iq-r", even(960, 3584, true)),
+    (Mc1e(Binary), "",     E71),
+    (Mc3e(Binary), "",     even(960, 7168, true)),
+    (Mc4e(Ascii),  "",     even(960, 3584, true)),
     (Modbus,       "",     MODBUS),
     (serial("1c", 1, true),  "a",    SMALL),
     (serial("1c", 2, false), "",     SMALL),
@@ -110,6 +113,11 @@ async fn every_client_reads_and_writes_every_station_up_to_the_limits_and_past_t
                     name: format!("{client:?} to {frames:?} {cpu} by {:?}", WAYS[way]),
                     line: rig.line(client.frames, client_transport).await,
                     random: fastrand::Rng::with_seed(column as u64),
+                    own_refusal: match (cpu, client.frames, frames) {
+                        ("", Mc1e(_), Mc1e(_)) => Some(0x57),
+                        ("", Mc3e(_) | Mc4e(_), Mc3e(_) | Mc4e(_)) => Some(0xC051),
+                        _ => None,
+                    },
                     client,
                     frames,
                     limits,
@@ -127,6 +135,8 @@ struct Pair<'a> {
     line: Line,
     frames: Frames,
     limits: Limits,
+    /// Without a `cpu`, a request in the station's own protocol is not split: one too large gets this.
+    own_refusal: Option<u32>,
     plc: &'a Plc,
     random: fastrand::Rng,
 }
@@ -150,7 +160,10 @@ impl Pair<'_> {
                 for count in
                     [1, limit, limit + 1].into_iter().filter(|&count| own.is_none_or(|own| count < own)).chain(own)
                 {
-                    self.check(Batch { count, ..kind }, writes).await;
+                    match self.own_refusal.filter(|_| count > limit) {
+                        Some(refusal) => self.check_refused(Batch { count, ..kind }, writes, refusal).await,
+                        None => self.check(Batch { count, ..kind }, writes).await,
+                    }
                 }
                 // A write one past the client's own limit has no frame, but for MODBUS coils.
                 if let Some(own) = own.filter(|_| !writes || (is_modbus && kind.in_bits)) {

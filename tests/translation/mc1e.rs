@@ -4,13 +4,14 @@ use crate::{
     peers::{
         Code::{Ascii, Binary},
         Frames::{Mc1e, Mc3e},
-        READ_D100, Rig, body, data, mc, modbus, reply_to, text,
+        READ_D100, Rig, body, data, mc, modbus, reply_to, text, use_virtual_time,
     },
     support::hex,
 };
 
 #[tokio::test]
 async fn an_old_1e_driver_reads_an_fx5() {
+    use_virtual_time();
     let (rig, mut stub) = Rig::and_stub("cpu = 'fx5'").await;
     let request = hex("01 FF 0A 00 64 00 00 00 20 44 01 00");
     let (heard, reply) = stub.exchange(&mut rig.mc().await, &request, |heard| reply_to(heard, 0, &[0x34, 0x12])).await;

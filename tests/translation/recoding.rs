@@ -5,7 +5,7 @@ use crate::{
         Code::{self, Ascii, Binary},
         Frames, READ_D100, Rig, Stub,
         Transport::Tcp,
-        body, data, framed, listen, mc, mc_ascii, parts, reply_to, station, text,
+        body, data, framed, listen, mc, mc_ascii, parts, reply_to, station, text, use_virtual_time,
     },
     support::{Peer, READ, hex, start},
 };
@@ -120,6 +120,7 @@ async fn a_reply_with_a_word_too_many_or_too_few_is_an_error_and_never_data() {
 
 #[tokio::test]
 async fn a_plc_set_to_ascii_gets_ascii_from_a_binary_client() {
+    use_virtual_time();
     let (rig, mut stub) = Rig::and_stub("code = 'ascii'").await;
     let (heard, reply) = stub.exchange(&mut rig.mc().await, &hex(READ), |heard| reply_to(heard, 0, b"1234")).await;
     assert_eq!(body(&heard), b"04010000D*0001000001");
