@@ -101,7 +101,11 @@ proptest! {
     }
 
     #[test]
-    fn no_32_bit_pair_is_cut((payload, op) in request(mc_dialect()), target in target()) {
+    fn no_32_bit_pair_is_cut(
+        (payload, op) in request(mc_dialect()),
+        // Only MODBUS has limits that are an odd number of words, so it gets most of the cases.
+        target in prop_oneof![1 => target(), 2 => Just(Target::new(Dialect::Modbus))],
+    ) {
         let mut station = Station::new(Map::default_assignment().entries());
         station.serve(&payload, &[Arc::new(target)]);
         let points = |op| accessed(op).spans.iter().flat_map(|&span| station.memory.points(span)).flatten().collect();
