@@ -51,6 +51,7 @@ pub(super) const KEYS: &[&str] = &[
     "model_code",
     "scan",
     "group",
+    "share_connection",
     "format",
     "sum_check",
     "drop",
@@ -98,6 +99,7 @@ fn applies(key: &str, protocol: Protocol) -> Result<(), &'static str> {
         "unit" => {
             (protocol == Modbus, "it is the unit id sent to a MODBUS station; a listener's unit ids go in its `units`")
         }
+        "share_connection" => (protocol == Modbus, "other stations at one address share a connection anyway"),
         "password" => (matches!(protocol, Mc3e | Mc4e), "only 3e and 4e have the unlock command"),
         "tls" => (matches!(protocol, Relay | Modbus), "only relay and modbus links have TLS"),
         "scan" => (protocol == Sim, "it is the simulator's scan time"),
@@ -141,7 +143,9 @@ pub(super) fn read(section: &Section<'_>, default: Protocol, is_used: bool, maps
     }
     let keys = Keys { section, protocol };
     let cpu = keys.read("cpu", |section, key| section.choice(key, &cpu::PROFILES.map(|cpu| (cpu.name, cpu))));
-    let link = link_settings(&keys, cpu);
+    let mut link = link_settings(&keys, cpu);
+    let shares = keys.read("share_connection", Section::flag).unwrap_or(false);
+    let shared_unit = shares.then(|| std::mem::replace(&mut link.unit, u8::MAX));
     let serial = frame(section).map(|frame| serial::port(section, frame));
     let dialect = match serial {
         Some(port) if port.frame == Frame::C1 => Dialect::Mc1c,
@@ -155,6 +159,7 @@ pub(super) fn read(section: &Section<'_>, default: Protocol, is_used: bool, maps
         target: Arc::new(target(&keys, Target { cpu, serial, ..Target::new(dialect) }, is_used, maps)),
         timeout: section.duration("timeout", LEAST_TIMEOUT).unwrap_or(StationSettings::DEFAULT_TIMEOUT),
         keep_route: section.flag("keep_route").unwrap_or(false),
+        shared_unit,
         group: section.number("group", 1..=9),
         ..StationSettings::new(link)
     }
@@ -219,11 +224,13 @@ fn check_together(section: &Section<'_>, link: &LinkSettings, dialect: Dialect, 
         );
     }
     if let Some(cpu) = cpu.filter(|cpu| cpu.mc.is_none() && matches!(dialect, Dialect::Mc(_))) {
-        section.error_at(
-            "cpu",
-            format!("cpu = \"{}\" speaks only 1E and 1C frames", cpu.name),
-            "use protocol = \"1e\", or \"1c\" on a serial line",
-        );
+        let (place, what) = (section.place_of("cpu"), format!("cpu = \"{}\" speaks only 1E and 1C frames", cpu.name));
+        let mut report = section.context.report();
+        // Controllers that copy an FX3 often have 3E as well.
+        match link.protocol {
+            Protocol::Serial => report.error(place, what, "use protocol = \"1c\""),
+            _ => report.warn(place, what, "use protocol = \"1e\", unless this one is a compatible that has 3E"),
+        }
     }
 }
 

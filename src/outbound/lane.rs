@@ -214,5 +214,6 @@ impl Lane {
     /// Notes that the station has answered.
     pub fn heard(&self) {
         self.stats.down.store(false, Relaxed);
+        self.stats.has_answered.store(true, Relaxed);
     }
 }

@@ -18,6 +18,7 @@ pub(super) struct Link {
     settings: Arc<LinkSettings>,
     pub queue: Arc<Queue>,
     pub stats: Arc<LinkStats>,
+    life: Life,
 }
 
 impl Drop for Link {
@@ -29,9 +30,23 @@ impl Drop for Link {
 #[derive(Debug)]
 struct Known {
     link: Weak<Link>,
+    life: Life,
+    /// The links that its stations had before a reload.
+    replaces: Vec<Life>,
+}
+
+/// Tells when a link is over, without keeping it open.
+#[derive(Clone, Debug)]
+struct Life {
     queue: Weak<Queue>,
     /// Cancelled when its last connection has closed.
     ended: CancellationToken,
+}
+
+impl Life {
+    fn is_closing(&self) -> bool {
+        !self.ended.is_cancelled() && self.queue.upgrade().is_none_or(|queue| !queue.is_open())
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -58,9 +73,10 @@ impl Links {
             return link;
         }
         let settings = Arc::new(settings.clone());
-        let link = Arc::new(Link { queue: Arc::new(Queue::new(&settings)), stats: Arc::default(), settings });
-        let ended = CancellationToken::new();
-        known.push(Known { link: Arc::downgrade(&link), queue: Arc::downgrade(&link.queue), ended: ended.clone() });
+        let (queue, ended) = (Arc::new(Queue::new(&settings)), CancellationToken::new());
+        let life = Life { queue: Arc::downgrade(&queue), ended: ended.clone() };
+        let link = Arc::new(Link { settings, queue, stats: Arc::default(), life: life.clone() });
+        known.push(Known { link: Arc::downgrade(&link), life, replaces: Vec::new() });
         let lanes: Vec<Lane> = (0..link.settings.connections)
             .map(|number| Lane {
                 number,
@@ -82,14 +98,28 @@ impl Links {
         link
     }
 
-    /// Waits until the links to `address` that a reload has replaced are closed, since a PLC port
+    /// `new` dials only when `old` has closed, if that is closing by then.
+    pub(super) fn put_after(&self, new: &Arc<Link>, old: &Arc<Link>) {
+        let mut at_address = self.by_address.get_mut(&new.settings.address).filter(|_| !Arc::ptr_eq(new, old));
+        if let Some(known) =
+            at_address.iter_mut().flat_map(|all| all.iter_mut()).find(|known| known.link.as_ptr() == Arc::as_ptr(new))
+        {
+            known.replaces.retain(|life| !life.ended.is_cancelled());
+            known.replaces.push(old.life.clone());
+        }
+    }
+
+    /// Waits until the links that a reload has replaced are closed, since a PLC port
     /// takes one peer and their requests came first. Returns whether there were any.
     pub(super) async fn wait_for_predecessors(&self, address: &str, own: &Arc<Queue>) -> bool {
         let mut earlier = Vec::new();
         if let Some(known) = self.by_address.get(address) {
-            let before = known.iter().take_while(|known| known.queue.as_ptr() != Arc::as_ptr(own));
-            let is_closing = |known: &&Known| known.queue.upgrade().is_none_or(|queue| !queue.is_open());
-            earlier.extend(before.filter(is_closing).map(|known| known.ended.clone()));
+            let is_own = |known: &&Known| known.life.queue.as_ptr() == Arc::as_ptr(own);
+            let at_this_address = known.iter().take_while(|known| !is_own(known)).map(|known| &known.life);
+            let elsewhere = known.iter().filter(is_own).flat_map(|own| &own.replaces);
+            earlier.extend(
+                at_this_address.chain(elsewhere).filter(|life| life.is_closing()).map(|life| life.ended.clone()),
+            );
         }
         for ended in &earlier {
             ended.cancelled().await;
@@ -102,7 +132,7 @@ impl Links {
         let queues: Vec<_> = self
             .by_address
             .iter()
-            .flat_map(|known| known.iter().map(|known| known.queue.clone()).collect::<Vec<_>>())
+            .flat_map(|known| known.iter().map(|known| known.life.queue.clone()).collect::<Vec<_>>())
             .collect();
         queues.iter().filter_map(Weak::upgrade).for_each(|queue| queue.halt());
     }
@@ -119,7 +149,7 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.ended.cancel();
         self.links.by_address.remove_if_mut(&self.address, |_, known| {
-            known.retain(|known| !known.ended.is_cancelled());
+            known.retain(|known| !known.life.ended.is_cancelled());
             known.is_empty()
         });
     }

@@ -156,6 +156,8 @@ pub(crate) struct StationSettings {
     pub target: Arc<Target>,
     pub timeout: Duration,
     pub keep_route: bool,
+    /// The unit id of a MODBUS station that shares its link with other units.
+    pub shared_unit: Option<u8>,
     /// Its group for group writes, 1-9.
     pub group: Option<u8>,
     /// False where the far end takes every dialect.
@@ -177,6 +179,7 @@ impl StationSettings {
             target: Arc::new(Target::new(link.protocol.dialect(link.code, None))),
             timeout: Self::DEFAULT_TIMEOUT,
             keep_route: false,
+            shared_unit: None,
             group: None,
             translates: link.protocol != Protocol::Relay,
             link,

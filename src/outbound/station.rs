@@ -1,6 +1,10 @@
 //! A station in use: where requests are translated and queued.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use super::{
     Envelope, Pending, Protocol, StationSettings,
@@ -35,6 +39,12 @@ impl Station {
     pub fn new(id: Option<StationId>, settings: Arc<StationSettings>, links: &Links) -> Self {
         let link = links.get(&settings.link);
         Self { label: Arc::new(Label { id, settings: settings.clone(), link: link.stats.clone() }), settings, link }
+    }
+
+    /// Has its link wait for that of `old`, which a reload has replaced with it, since the requests
+    /// there came first.
+    pub fn follow(&self, old: &Self, links: &Links) {
+        links.put_after(&self.link, &old.link);
     }
 
     pub fn link_stats(&self) -> &LinkStats {
@@ -76,7 +86,7 @@ impl Station {
             let station_as_unit =
                 (link.protocol == Protocol::Modbus && envelope.is_via).then_some(route.station.station);
             let kept = envelope.unit.or(station_as_unit).filter(|_| keeps_numbers && link.protocol == Protocol::Modbus);
-            envelope.unit = Some(kept.unwrap_or(link.unit));
+            envelope.unit = Some(kept.or(self.settings.shared_unit).unwrap_or(link.unit));
         }
         if !keeps_numbers {
             route.station = StationId::CONNECTED;
@@ -130,6 +140,9 @@ impl Label {
             (Protocol::Fixed | Protocol::Raw, ..) => "a message is acknowledged only when the PLC's program takes it",
             (Protocol::Sim, ..) => "its scan time is too long",
             (Protocol::Modbus, ..) => "a gateway stays silent for a unit that it cannot reach: check `unit`",
+            _ if self.link.has_answered.load(Relaxed) => {
+                "it has answered before: check its cable and power, or allow more time"
+            }
             (Protocol::Mc1e, _, Transport::Udp) if !link.has_fixed_port() => {
                 "an FX3 or an E71 replies to the port in its own settings: set `source` to it, and check `code`"
             }

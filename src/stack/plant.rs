@@ -97,11 +97,11 @@ impl Plant {
             old.in_use().iter().map(|(_, station)| station.settings.link.address.clone()).collect();
         let listed =
             self.table.stations.iter().filter(|(_, settings)| open.contains(&settings.link.address)).map(|(id, _)| *id);
-        for id in old.in_use().into_iter().map(|(id, _)| id).chain(listed) {
-            if let Some(Ok(hop)) = self.table.neighbour(id, &self.hub.learned) {
-                self.station(&hop);
-            }
+        let station = |id: StationId| Some(self.station(&self.table.neighbour(id, &self.hub.learned)?.ok()?));
+        for (id, before) in old.in_use() {
+            station(id).inspect(|now| now.follow(&before, &self.hub.links));
         }
+        listed.for_each(|id| drop(station(id)));
     }
 
     /// The station that a client means by dialling `address`. Of several there, it is the one that

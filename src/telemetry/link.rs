@@ -16,6 +16,8 @@ pub(crate) struct LinkStats {
     /// Connections that are open now.
     pub open: AtomicUsize,
     pub down: AtomicBool,
+    /// It has had a reply, so its settings suit the station.
+    pub has_answered: AtomicBool,
     /// A random number, drawn again for each connection.
     pub connection: AtomicU32,
     /// Connections opened after the first.

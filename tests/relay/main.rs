@@ -7,6 +7,7 @@ mod support;
 
 mod addressing;
 mod captures;
+mod changes;
 mod conversion;
 mod errors;
 mod framing;

@@ -1,0 +1,77 @@
+//! Stations that share a gateway, move, or fall silent.
+
+use crate::support::{Peer, Port, READ, hex, route_file, start};
+
+const WRITTEN: &str = "D000 00FFFF0300 0200 0000";
+
+fn one_station(plc: &Port, keys: &str) -> String {
+    format!(
+        "[[listen]]\nprotocol = 'mc'\nbind = '127.0.0.1:0'\nlocal = '1/1'\n[[station]]\nid = '1/1'\naddress = '{}'\n{keys}",
+        plc.address()
+    )
+}
+
+/// 3E binary: writes one word to D1.
+fn write(value: u8) -> Vec<u8> {
+    hex(&format!("5000 00FFFF0300 0E00 0000 0114 0000 010000A8 0100 {value:02X}00"))
+}
+
+#[tokio::test]
+async fn a_station_that_a_reload_moves_is_dialled_only_after_its_old_requests_have_run() {
+    let (old_port, new_port) = (Port::open().await, Port::open().await);
+    let mut relay = start(&one_station(&old_port, "timeout = '60s'")).await;
+    let mut client = Peer::connect(relay.addresses()[0]).await;
+    client.send(&[write(1), write(2)].concat()).await;
+    let mut old = old_port.accept().await;
+    assert_eq!(old.mc_frame().await[21], 1);
+
+    relay.reload(&route_file(&one_station(&new_port, "timeout = '60s'"))).await.unwrap();
+    client.send(&write(3)).await;
+    let early = tokio::time::timeout(std::time::Duration::from_millis(200), new_port.accept()).await;
+    assert!(early.is_err(), "the third write was about to overtake the second");
+
+    old.send(&hex(WRITTEN)).await;
+    assert_eq!(old.mc_frame().await[21], 2);
+    old.send(&hex(WRITTEN)).await;
+    assert_eq!(new_port.accept().await.mc_frame().await[21], 3);
+}
+
+#[tokio::test]
+async fn units_that_share_a_connection_reach_a_gateway_that_takes_one_peer() {
+    let gateway = Port::open().await;
+    let station = |unit| {
+        let address = gateway.address();
+        format!(
+            "[[station]]\nid = '1/{unit}'\nprotocol = 'modbus'\naddress = '{address}'\nunit = {unit}\nshare_connection = true\n"
+        )
+    };
+    let listener = "[[listen]]\nprotocol = 'modbus'\nbind = '127.0.0.1:0'\nunits = { 11 = '1/1', 12 = '1/2' }\n";
+    let relay = start(&format!("{listener}{}{}", station(1), station(2))).await;
+    let mut client = Peer::connect(relay.addresses()[0]).await;
+    client.send(&hex("0001 0000 0006 0B 03 0000 0001  0002 0000 0006 0C 03 0000 0001")).await;
+
+    let mut connection = gateway.accept().await;
+    for unit in [1, 2] {
+        let request = connection.modbus_frame().await;
+        assert_eq!(request[6], unit);
+        connection.send(&[&request[..4], &[0, 5, unit, 3, 2, 0, unit]].concat()).await;
+        assert_eq!(client.modbus_frame().await, [0, unit, 0, 0, 0, 5, 10 + unit, 3, 2, 0, unit]);
+    }
+}
+
+#[tokio::test]
+async fn a_plc_that_has_answered_is_not_suspected_of_being_set_to_the_other_code() {
+    let port = Port::open().await;
+    let client = melrelay::Client::builder(port.address()).timeout(std::time::Duration::from_secs(1)).build();
+    let answer_once = async {
+        let mut plc = port.accept().await;
+        assert_eq!(plc.mc_frame().await[11..], hex(READ)[11..]);
+        plc.send(&hex("D000 00FFFF0300 0400 0000 3412")).await;
+        plc
+    };
+    let (first, _silent_plc) = tokio::join!(client.read("D100", 1), answer_once);
+    assert_eq!(first.unwrap(), [0x1234]);
+
+    let message = client.read("D100", 1).await.unwrap_err().to_string();
+    assert!(message.contains("has answered before") && !message.contains("ASCII"), "{message}");
+}
