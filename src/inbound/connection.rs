@@ -27,6 +27,8 @@ const FRAME_TIME: Duration = Duration::from_secs(10);
 const WRITE_TIME: Duration = Duration::from_secs(30);
 /// The same while the listener is closing.
 const CLOSING_WRITE_TIME: Duration = Duration::from_secs(1);
+/// The longest that a client goes unread for having been refused as busy.
+const MAX_REST: Duration = Duration::from_secs(1);
 /// A silent UDP sender keeps its password and monitor lists this long, as on a PLC.
 const UDP_SESSION_TIME: Duration = Duration::from_secs(10 * 60);
 
@@ -44,6 +46,7 @@ pub(super) async fn serve<F: Frontend>(io: Io, codec: F, guest: Guest, closing: 
         closing_since: None,
         frame_begun: None,
         stalled: None,
+        rests_until: None,
         alarm: Alarm::default(),
     };
     let mut closing = pin!(closing.cancelled());
@@ -76,6 +79,7 @@ struct Connection<F: Frontend> {
     frame_begun: Option<Instant>,
     /// Since when no output has been taken.
     stalled: Option<Instant>,
+    rests_until: Option<Instant>,
     alarm: Alarm,
 }
 
@@ -96,7 +100,7 @@ impl<F: Frontend> Connection<F> {
             if is_done && (self.closing_since.is_some() || !self.is_reading) {
                 return Poll::Ready(());
             }
-            if let Some(limit) = self.time_limit() {
+            if let Some(limit) = self.time_limit().into_iter().chain(self.rests_until).min() {
                 self.alarm.ring_by(limit);
             }
             if !self.alarm.has_rung(cx) {
@@ -111,6 +115,10 @@ impl<F: Frontend> Connection<F> {
     /// Sends every reply that is ready, in one write.
     fn write(&mut self, cx: &mut Context<'_>) {
         while let Some(reply) = self.replies.next(cx) {
+            if reply.1.as_ref().is_err_and(|failure| failure.cause() == Cause::Busy) {
+                let now = Instant::now();
+                self.rests_until = Some((self.rests_until.unwrap_or(now) + F::ALLOWANCE.rest).min(now + MAX_REST));
+            }
             self.is_writing = self.is_writing && self.wire.push(&mut self.codec, reply).is_ok();
         }
         let before = self.wire.unsent();
@@ -128,7 +136,9 @@ impl<F: Frontend> Connection<F> {
     }
 
     fn has_room(&self) -> bool {
-        self.replies.requests() < F::ALLOWANCE.requests
+        self.stalled.is_none()
+            && self.rests_until.is_none()
+            && self.replies.requests() < F::ALLOWANCE.requests
             && self.replies.bytes() + self.wire.unsent() < F::ALLOWANCE.bytes
     }
 
@@ -138,6 +148,7 @@ impl<F: Frontend> Connection<F> {
         if let Some((ticket, call, arrived)) = self.held.take().map(|held| *held) {
             self.start(cx, ticket, call, arrived);
         }
+        self.rests_until.take_if(|until| Instant::now() >= *until);
         let frame_begun = self.frame_begun.take();
         while self.is_reading && self.held.is_none() && self.has_room() {
             match self.wire.poll_frame(cx, &mut self.codec) {

@@ -74,8 +74,12 @@ impl Frontend for LinkCodec {
     type Ticket = Ticket;
 
     /// A link carries many clients, and must go on being read while some wait for a sick station.
-    const ALLOWANCE: Allowance =
-        Allowance { requests: 2 * LinkSettings::RELAY_PIPELINE, bytes: 64 << 20, udp_idle: Duration::from_secs(30) };
+    const ALLOWANCE: Allowance = Allowance {
+        requests: 2 * LinkSettings::RELAY_PIPELINE,
+        bytes: 64 << 20,
+        udp_idle: Duration::from_secs(30),
+        rest: Duration::ZERO,
+    };
 }
 
 fn control(message: Message) -> Option<Event<Ticket>> {

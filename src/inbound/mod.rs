@@ -94,10 +94,14 @@ struct Allowance {
     bytes: usize,
     /// How long a silent UDP sender is remembered, if it has no password or monitor list here.
     udp_idle: Duration,
+    /// How long it goes unread for each request that is refused as busy. Refusing greedy clients
+    /// as fast as they send would leave no time for the stations.
+    rest: Duration,
 }
 
 impl Allowance {
-    const CLIENT: Self = Self { requests: 256, bytes: 64 * 1024, udp_idle: Duration::from_secs(2) };
+    const CLIENT: Self =
+        Self { requests: 256, bytes: 32 * 1024, udp_idle: Duration::from_secs(2), rest: Duration::from_millis(10) };
 }
 
 /// The server's side of a protocol.

@@ -27,6 +27,8 @@ const MAX_MERGED: usize = 256;
 /// address does not spoil every merge.
 const SUSPECT_TIME: Duration = Duration::from_secs(60);
 const MAX_SUSPECTS: usize = 64;
+/// A full queue is searched for expired requests no more often than this.
+const SWEEP_EVERY: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
 pub(super) struct Queue {
@@ -52,6 +54,9 @@ struct State {
     /// The clients that have requests waiting, the next to be served first.
     turns: VecDeque<u64>,
     waiting: usize,
+    /// No line is longer than this, so that most refusals need not look at them all.
+    longest: usize,
+    next_sweep: Option<Instant>,
     running: usize,
     /// A request of several steps is running, and nothing may come between them.
     exclusive: bool,
@@ -246,6 +251,7 @@ impl State {
             self.turns.push_back(client);
         }
         self.waiting += 1;
+        self.longest = self.longest.max(line.jobs.len() + 1);
         &mut line.jobs
     }
 
@@ -273,14 +279,20 @@ impl State {
 
     /// In a full queue the longest line gives way, so that a greedy client starves no other.
     fn make_room_for(&mut self, client: u64, now: Instant, capacity: usize) -> bool {
-        self.remove_jobs(|job| job.is_expired(now), |job| job.expire());
+        if self.next_sweep.is_none_or(|next| now >= next) {
+            self.next_sweep = Some(now + SWEEP_EVERY);
+            self.remove_jobs(|job| job.is_expired(now), |job| job.expire());
+        }
         if self.waiting < capacity {
             return true;
         }
         let own = self.lines.get(&client).map_or(0, |line| line.jobs.len());
-        let longest =
-            self.lines.values_mut().max_by_key(|line| line.jobs.len()).filter(|line| line.jobs.len() > own + 1);
-        let Some(job) = longest.and_then(|line| line.jobs.pop_back()) else { return false };
+        if self.longest <= own + 1 {
+            return false;
+        }
+        let Some(longest) = self.lines.values_mut().max_by_key(|line| line.jobs.len()) else { return false };
+        self.longest = longest.jobs.len();
+        let Some(job) = longest.jobs.pop_back_if(|_| self.longest > own + 1) else { return false };
         self.waiting -= 1;
         job.fail(full(capacity));
         true
