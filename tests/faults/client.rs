@@ -128,7 +128,7 @@ impl Client {
             0 => WORDS,
             // Cut to 16 bits, it would be an address that the PLC has.
             1 if protocol != Modbus => 0x1_0000,
-            ..120 => WORDS - RECORD * rng.u32(1..=25),
+            80.. => WORDS - RECORD * rng.u32(1..=25),
             _ => RECORD * rng.u32(..WORDS / RECORD),
         };
         let values = is_write.then(|| frames::record(station, address, token));

@@ -1,6 +1,11 @@
 //! The bad networks between the relays. The relay link has a checksum, so any byte may be damaged.
 
-use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    net::SocketAddr,
+    sync::Arc,
+    time::Duration,
+};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -100,9 +105,9 @@ pub async fn udp(target: Target, world: &Arc<World>) -> SocketAddr {
     tokio::spawn(async move {
         let (mut input, mut far_sockets) = ([0; 2048], HashMap::new());
         while let Ok((size, sender)) = near.recv_from(&mut input).await {
-            if !far_sockets.contains_key(&sender) {
+            if let Entry::Vacant(slot) = far_sockets.entry(sender) {
                 let (far, near, dice) = (bind().await, near.clone(), dice.clone());
-                far_sockets.insert(sender, far.clone());
+                slot.insert(far.clone());
                 tokio::spawn(async move {
                     while let Ok((size, _)) = far.recv_from(&mut input).await {
                         pass_on(&dice, &input[..size], &near, move || Some(sender));

@@ -1,12 +1,15 @@
 //! What one client may take of the relay (`docs/limits.md`).
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::SeqCst},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+    time::Duration,
 };
 
 use melrelay::{Relay, Request};
-use tokio::{io::AsyncWriteExt, net::TcpSocket};
+use tokio::{io::AsyncWriteExt, net::TcpSocket, time::Instant};
 use tower::util::MapRequestLayer;
 
 use crate::{
@@ -102,6 +105,16 @@ async fn rate_holds_each_client_to_its_own_share() {
         assert_eq!(Peer::of(&relay).await.outcome(READ_D100).await, DONE);
         skip(1).await;
     }
+}
+
+#[tokio::test]
+async fn a_client_that_is_refused_as_busy_goes_unread_for_a_while() {
+    let relay = start(&(listener("mc", "rate = 1") + SIMULATOR)).await;
+    let (mut client, began) = (Peer::of(&relay).await, Instant::now());
+    client.send(&mc(READ_D100).repeat(21)).await;
+    client.take(13 + 20 * 20).await;
+    client.outcome(READ_D100).await;
+    assert!(began.elapsed() >= Duration::from_millis(20 * 10));
 }
 
 #[tokio::test]
