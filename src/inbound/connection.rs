@@ -57,8 +57,13 @@ pub(super) async fn serve<F: Frontend>(io: Io, codec: F, guest: Guest, closing: 
         connection.poll(cx)
     })
     .await;
-    let Connection { wire, guest, is_writing, .. } = connection;
+    let Connection { mut wire, mut codec, guest, is_writing, .. } = connection;
     drop(guest);
+    if let Some(ticket) = codec.farewell().filter(|_| !wire.is_stream()) {
+        // If it is lost, the sender finds out with its next request.
+        let _ = wire.push(&mut codec, (ticket, Ok(Default::default())));
+        let _ = poll_fn(|cx| wire.poll_flush(cx)).await;
+    }
     if is_writing {
         wire.close().await;
     }

@@ -80,6 +80,10 @@ impl Frontend for LinkCodec {
         udp_idle: Duration::from_secs(30),
         rest: Duration::ZERO,
     };
+
+    fn farewell(&self) -> Option<Ticket> {
+        self.session.as_ref().map(|session| Ticket::Control(Message::Reset { session: session.id }))
+    }
 }
 
 fn control(message: Message) -> Option<Event<Ticket>> {

@@ -115,6 +115,11 @@ trait Frontend:
 
     const ALLOWANCE: Allowance = Allowance::CLIENT;
 
+    /// A last frame for a UDP sender, which has no closing connection to go by.
+    fn farewell(&self) -> Option<Self::Ticket> {
+        None
+    }
+
     /// Whether the reply has no id, and so must wait for those before it.
     fn waits_its_turn(_ticket: &Self::Ticket) -> bool {
         false

@@ -1,6 +1,6 @@
 //! Stations that share a gateway, move, or fall silent.
 
-use crate::support::{Peer, Port, READ, hex, route_file, start};
+use crate::support::{Peer, Port, READ, hex, route_file, soon, start};
 
 const WRITTEN: &str = "D000 00FFFF0300 0200 0000";
 
@@ -74,4 +74,19 @@ async fn a_plc_that_has_answered_is_not_suspected_of_being_set_to_the_other_code
 
     let message = client.read("D100", 1).await.unwrap_err().to_string();
     assert!(message.contains("has answered before") && !message.contains("ASCII"), "{message}");
+}
+
+#[tokio::test]
+async fn a_relay_that_stops_tells_its_udp_peers_that_their_sessions_are_over() {
+    let relay = start("[[listen]]\nprotocol = 'relay'\ntransport = 'udp'\nbind = '127.0.0.1:0'").await;
+    let peer = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let mut hello = hex("4D52 01 01 001A 0000000000000007 0000000000000001");
+    hello.extend(crc32fast::hash(&hello).to_be_bytes());
+    peer.send_to(&hello, relay.addresses()[0]).await.unwrap();
+    let (mut welcome, mut reset) = ([0; 64], [0; 64]);
+    soon(peer.recv(&mut welcome)).await.unwrap();
+
+    relay.stop().await;
+    soon(peer.recv(&mut reset)).await.unwrap();
+    assert_eq!((welcome[3], reset[3], &reset[6..14]), (2, 5, &welcome[6..14]));
 }
