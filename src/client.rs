@@ -20,7 +20,7 @@ use crate::{
         link::{Origin, PreviousHop},
         modbus,
         op::{Access, Data, Span, Unit},
-        station::{Module, MonitoringTimer, Route, StationId},
+        station::{MonitoringTimer, Route, StationId},
     },
     tasks::Tasks,
     translate::{Step, Steps, codes},
@@ -106,7 +106,7 @@ impl Client {
     pub(crate) fn with(settings: StationSettings) -> Self {
         let now = Instant::now();
         let envelope = Envelope {
-            destination: Route { station: StationId::CONNECTED, module: Module::OWN_CPU },
+            destination: Route::CONNECTED,
             unit: None,
             is_via: false,
             timer: MonitoringTimer::default(),
@@ -159,7 +159,7 @@ impl Client {
     }
 
     fn access(&self, device: &str, count: usize) -> Result<Access, Failure> {
-        let io = self.link.settings.target.cpu.map(|cpu| cpu.io).unwrap_or_default();
+        let io = self.link.settings.target.io_radix();
         let head = Device::parse(device, io).map_err(|why| Cause::Device.because(why))?;
         let count = u32::try_from(count).ok().filter(|_| count <= MAX_VALUES);
         let too_many = || Cause::WordCount.because(format!("one call takes at most {MAX_VALUES} values"));

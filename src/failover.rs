@@ -10,7 +10,7 @@ use std::{
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use crate::{stack::Plant, tasks::Tasks};
+use crate::{net, stack::Plant, tasks::Tasks};
 
 /// Well below the time that VRRP takes to move an address.
 const CHECK_EVERY: Duration = Duration::from_millis(50);
@@ -44,9 +44,8 @@ impl Drop for Watcher {
 }
 
 fn update(address: Option<IpAddr>, plant: &ArcSwap<Plant>) {
-    let holds = |address: IpAddr| if_addrs::get_if_addrs().map(|all| all.iter().any(|own| own.ip() == address));
     // If the addresses cannot be read just now, the role stays as it is.
-    let Ok(is_active) = address.map_or(Ok(true), holds) else { return };
+    let Ok(is_active) = address.map_or(Ok(true), net::is_own_address) else { return };
     let hub = plant.load().hub.clone();
     match (hub.standby.swap(!is_active, SeqCst), is_active) {
         (true, true) => {

@@ -117,7 +117,7 @@ impl Census {
         let is_active = !hub.standby.load(Relaxed);
         let counted: HashMap<_, _> =
             hub.telemetry.stations.iter().map(|entry| (*entry.key(), entry.value().clone())).collect();
-        let next_hops: HashSet<_> = table.routes.values().chain(&table.default_route).map(|route| route.via).collect();
+        let next_hops: HashSet<_> = table.all_routes().map(|(_, route)| route.via).collect();
         let mut ids: Vec<StationId> =
             table.stations.keys().chain(&next_hops).chain(links.keys()).chain(counted.keys()).copied().collect();
         ids.sort_unstable();

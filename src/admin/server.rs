@@ -16,6 +16,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::View;
+use crate::net;
 
 const MAX_CONNECTIONS: usize = 64;
 /// Peers outside `allow` have places of their own, so that they push out nobody else.
@@ -54,8 +55,7 @@ pub(super) async fn accept(socket: TcpListener, router: Router, view: &View) {
 
 fn is_allowed(ip: IpAddr, view: &View) -> bool {
     let parts = view.parts.load();
-    let covers = |networks: &Vec<ipnet::IpNet>| networks.iter().any(|network| network.contains(&ip));
-    parts.admin.as_ref().is_some_and(|admin| admin.allow.as_ref().is_none_or(covers))
+    parts.admin.as_ref().is_some_and(|admin| net::allows(admin.allow.as_deref(), ip))
 }
 
 /// Open connections, the oldest first.

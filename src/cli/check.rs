@@ -37,12 +37,12 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
     }
     for file in &files {
         let table = &file.table;
-        let routes = table.routes.len() + usize::from(table.default_route.is_some());
+
         let counts = [
             (file.listeners.len(), "listener"),
             (table.networks.len(), "network"),
             (table.stations.len(), "station"),
-            (routes, "route"),
+            (table.all_routes().count(), "route"),
         ];
         writeln!(
             io::stdout(),

@@ -152,7 +152,7 @@ impl Endpoint {
         let MonitoringTimer(units) = MonitoringTimer::default().within(timeout);
         Self {
             settings: StationSettings { timeout, ..StationSettings::new(link) },
-            route: Route { station: StationId::CONNECTED, module: Module::OWN_CPU },
+            route: Route::CONNECTED,
             timer: MonitoringTimer(if units >= 4 { units - 1 } else { units }),
         }
     }

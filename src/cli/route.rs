@@ -7,7 +7,7 @@ use std::{
 
 use serde::Serialize;
 
-use super::Exit;
+use super::{Exit, print_json};
 use crate::{
     RouteFile, StationId,
     outbound::Protocol,
@@ -71,18 +71,18 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
         transport: link.transport.to_string(),
         timeout_ms: timeout.as_millis(),
     };
-    let out = &mut io::stdout();
     if arguments.json {
-        return Ok(writeln!(out, "{}", serde_json::to_string(&explanation)?)?);
+        return print_json(&explanation);
     }
+    let out = &mut io::stdout();
     if let Some(via) = &explanation.via {
         let which = if file.table.routes.contains_key(&destination.network) { "its network's" } else { "the default" };
         writeln!(out, "{destination} goes by {which} route, via {via}")?;
     }
-    let name = settings.name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+    let title = settings.title(hop.station);
     match &explanation.next_hop {
         Some(address) => {
-            writeln!(out, "{}{name} is at {address}, by the {} method", hop.station, explanation.method)?;
+            writeln!(out, "{title} is at {address}, by the {} method", explanation.method)?;
             let timeout = humantime::format_duration(timeout);
             writeln!(
                 out,
@@ -90,7 +90,7 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
                 explanation.protocol, explanation.transport
             )?;
         }
-        None => writeln!(out, "{}{name} is the built-in simulator", hop.station)?,
+        None => writeln!(out, "{title} is the built-in simulator")?,
     }
     Ok(())
 }

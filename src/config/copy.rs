@@ -130,8 +130,7 @@ struct Names<'a> {
 
 impl Names<'_> {
     fn io(&self, station: StationId) -> IoRadix {
-        let io = |target: Arc<Target>| target.cpu.map_or(target.radix.io, |cpu| cpu.io);
-        target_of(station, self.table).map_or(self.far_io, io)
+        target_of(station, self.table).map_or(self.far_io, |target| target.io_radix())
     }
 
     fn range(&self, text: &str) -> Result<Range, String> {

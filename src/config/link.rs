@@ -235,15 +235,13 @@ fn check_together(section: &Section<'_>, link: &LinkSettings, dialect: Dialect, 
 }
 
 fn target(keys: &Keys<'_, '_>, base: Target, is_used: bool, maps: &Maps<'_>) -> Target {
-    let (section, cpu, is_modbus) = (keys.section, base.cpu, base.dialect == Dialect::Modbus);
-    let cpu_io = cpu.map(|cpu| cpu.io).unwrap_or_default();
-    let radix = radix(section, Radix { io: cpu_io, ..Radix::default() });
-    // An FX's outputs are named in octal, whatever its ASCII frames are set to.
-    let io = if cpu.is_some() { cpu_io } else { radix.io };
+    let (section, is_modbus) = (keys.section, base.dialect == Dialect::Modbus);
+    let usual = Radix { io: base.io_radix(), ..Radix::default() };
+    let base = Target { radix: radix(section, usual), ..base };
+    let io = base.io_radix();
     let merges = keys.read("merge", Section::flag).unwrap_or(!is_modbus && keys.protocol != Protocol::Relay);
     let names_addresses = Some(is_modbus).filter(|_| is_used && keys.protocol != Protocol::Relay);
     let mut target = Target {
-        radix,
         split: keys.read("split", Section::flag).unwrap_or(true),
         merge_gap: merges.then_some(match keys.protocol {
             // A device may have no registers between two that it has.

@@ -10,6 +10,7 @@ use foldhash::HashMap;
 use super::{Place, Report, RouteFile};
 use crate::{
     inbound::{self, ListenSettings},
+    net,
     outbound::{LinkSettings, Protocol, StationSettings},
     protocol::{
         Dialect,
@@ -18,7 +19,7 @@ use crate::{
         op::Class,
         station::StationId,
     },
-    routing::{Conversion, Destination, Learned},
+    routing::{Destination, Learned, Route},
     translate::map::Map,
 };
 
@@ -64,16 +65,8 @@ fn duplicate_listeners(file: &RouteFile, report: &mut Report) {
 
 fn dead_ends(file: &RouteFile, report: &mut Report) {
     let (table, nothing) = (&file.table, Learned::default());
-    let is_automatic = |id: StationId| {
-        table.networks.get(&id.network).is_some_and(|network| network.conversion == Conversion::Automatic)
-    };
-    let learns = table.networks.values().any(|network| network.conversion == Conversion::Automatic);
-    for (&network, &place) in &file.places.routes {
-        let Some(via) =
-            network.map_or(table.default_route.as_ref(), |network| table.routes.get(&network)).map(|route| route.via)
-        else {
-            continue;
-        };
+    for (network, &Route { via, .. }) in table.all_routes() {
+        let Some(&place) = file.places.routes.get(&network) else { continue };
         match table.neighbour(via, &nothing) {
             _ if table.is_own(via) => report.error(
                 place,
@@ -85,7 +78,7 @@ fn dead_ends(file: &RouteFile, report: &mut Report) {
                 format!("`via` leads nowhere: {via} is not listed, nor on a [[network]] here"),
                 format!("add a [[station]] with id = \"{via}\""),
             ),
-            Some(Err(failure)) if !is_automatic(via) => report.error(
+            Some(Err(failure)) if !table.is_automatic(via.network) => report.error(
                 place,
                 format!("`via` leads nowhere: {failure}"),
                 "name a station that this relay can dial",
@@ -101,10 +94,17 @@ fn dead_ends(file: &RouteFile, report: &mut Report) {
         }
     }
     for &(id, place) in &file.places.destinations {
-        let may_be_learned = is_automatic(id) || (learns && !table.networks.contains_key(&id.network));
-        let has_route = !table.networks.contains_key(&id.network)
-            && (table.default_route.is_some() || table.routes.contains_key(&id.network));
-        if let (Err(failure), false) = (table.next_hop(id, &nothing), table.is_own(id) || may_be_learned || has_route) {
+        let is_found_later = match table.networks.contains_key(&id.network) {
+            true => table.is_automatic(id.network),
+            // A route that leads nowhere has been reported above.
+            false => {
+                table.has_automatic_network() || table.default_route.is_some() || table.routes.contains_key(&id.network)
+            }
+        };
+        if !table.is_own(id)
+            && !is_found_later
+            && let Err(failure) = table.next_hop(id, &nothing)
+        {
             report.error(
                 place,
                 format!("{id} leads nowhere: {failure}"),
@@ -121,21 +121,14 @@ fn dead_ends(file: &RouteFile, report: &mut Report) {
 /// would be the same stations.
 fn gateways_without_networks(file: &RouteFile, report: &mut Report) {
     let table = &file.table;
-    let routes = || {
-        table
-            .routes
-            .iter()
-            .map(|(network, route)| (Some(*network), route))
-            .chain(table.default_route.iter().map(|route| (None, route)))
-    };
-    for (network, route) in routes() {
+    for (network, route) in table.all_routes() {
         let (Some(Ok(hop)), Some(&place)) =
             (table.neighbour(route.via, &Learned::default()), file.places.routes.get(&network))
         else {
             continue;
         };
         let serves_several =
-            network.is_none() || routes().any(|(other, same)| other != network && same.via == route.via);
+            network.is_none() || table.all_routes().any(|(other, same)| other != network && same.via == route.via);
         if serves_several && !matches!(hop.link.target.dialect, Dialect::Mc(_)) {
             let what = format!(
                 "{} speaks {}, which names no network, so it can serve only one",
@@ -156,10 +149,8 @@ pub(super) fn socket_address(address: &str) -> Option<SocketAddr> {
 }
 
 fn self_references(file: &RouteFile, report: &mut Report) {
-    let is_this_machine = |address: SocketAddr| {
-        address.ip().is_loopback()
-            || if_addrs::get_if_addrs().is_ok_and(|all| all.iter().any(|own| own.ip() == address.ip()))
-    };
+    let is_this_machine =
+        |address: SocketAddr| address.ip().is_loopback() || net::is_own_address(address.ip()).unwrap_or(false);
     for (id, StationSettings { link, .. }, place) in stations(file) {
         for address in [Some(&link.address), link.standby.as_ref()]
             .into_iter()

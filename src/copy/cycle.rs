@@ -210,8 +210,7 @@ fn accepted(op: &Op, range: Range, response: &Response) -> Result<(), Trouble> {
     if response.is_success() {
         return Ok(());
     }
-    let code = response.original.as_deref();
-    let code = code.map_or_else(|| codes::describe(response.reply.code, Dialect::Plain), str::to_owned);
+    let code = codes::describe_refusal(response, Dialect::Plain);
     Err(Trouble::new(op, range, &format_args!("the station refused it with {code}"), true))
 }
 

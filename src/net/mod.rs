@@ -5,9 +5,10 @@ pub(crate) mod tls;
 mod udp;
 mod wire;
 
-use std::{fmt, io, time::Duration};
+use std::{fmt, io, net::IpAddr, time::Duration};
 
 pub(crate) use alarm::Alarm;
+use ipnet::IpNet;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 pub(crate) use udp::Connected;
@@ -29,6 +30,16 @@ impl fmt::Display for Transport {
             Self::Serial => "serial",
         })
     }
+}
+
+/// Whether an `allow` key lets `ip` in. Without the key, everyone is let in.
+pub(crate) fn allows(allow: Option<&[IpNet]>, ip: IpAddr) -> bool {
+    allow.is_none_or(|networks| networks.iter().any(|network| network.contains(&ip)))
+}
+
+/// Whether one of this machine's interfaces has that address now.
+pub(crate) fn is_own_address(ip: IpAddr) -> io::Result<bool> {
+    Ok(if_addrs::get_if_addrs()?.iter().any(|own| own.ip() == ip))
 }
 
 /// Sends each frame at once, and finds a dead peer within a minute.

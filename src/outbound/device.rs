@@ -25,7 +25,7 @@ use crate::{
         failure::Cause,
         mc,
         secret::Secret,
-        station::{Module, MonitoringTimer, Route, StationId},
+        station::{MonitoringTimer, Route},
     },
 };
 
@@ -115,10 +115,9 @@ impl Session<'_> {
     async fn unlock(&mut self, password: &Secret) -> Result<(), End> {
         let code = self.lane.settings.code;
         let payload = Payload::new(Dialect::Mc(code), mc::password_request(password, code).map_err(End::Broken)?);
-        let route = Route { station: StationId::CONNECTED, module: Module::OWN_CPU };
         let timer = MonitoringTimer::default().within(StationSettings::DEFAULT_TIMEOUT);
         let id = id_of(self.take_number());
-        self.wire.push(&mut self.codec, Outgoing { id, route, unit: 0, timer, payload: &payload })?;
+        self.wire.push(&mut self.codec, Outgoing { id, route: Route::CONNECTED, unit: 0, timer, payload: &payload })?;
         poll_fn(|cx| self.wire.poll_flush(cx)).await?;
         let incoming = poll_fn(|cx| self.wire.poll_frame(cx, &mut self.codec)).await?;
         self.start_gap(self.wire.arrived());

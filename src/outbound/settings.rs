@@ -4,7 +4,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use crate::{
     net::{Transport, tls::Tls},
-    protocol::{Dialect, field::Code, secret::Secret, serial::Frame},
+    protocol::{Dialect, field::Code, secret::Secret, serial::Frame, station::StationId},
     translate::{Target, cpu::Cpu},
 };
 
@@ -171,6 +171,19 @@ impl StationSettings {
     pub fn protocol_name(&self) -> &'static str {
         let frame = Frame::NAMES.iter().find(|(_, frame)| self.target.serial.is_some_and(|port| port.frame == *frame));
         frame.map_or(self.link.protocol.name(), |(name, _)| name)
+    }
+
+    /// Its number with its `name`, if it has one: `2/5 (press)`.
+    pub fn title(&self, id: StationId) -> String {
+        self.name.as_ref().map_or_else(|| id.to_string(), |name| format!("{id} ({name})"))
+    }
+
+    /// The same with where it is: `2/5 (press) at 192.0.2.5:1025`.
+    pub fn whereabouts(&self, id: StationId) -> String {
+        match self.link.protocol {
+            Protocol::Sim => format!("{} in the simulator", self.title(id)),
+            _ => format!("{} at {}", self.title(id), self.link.address),
+        }
     }
 
     pub fn new(link: LinkSettings) -> Self {

@@ -158,15 +158,9 @@ impl Label {
 
 impl fmt::Display for Label {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let link = &self.settings.link;
-        let Some(id) = self.id else { return f.write_str(&link.address) };
-        write!(f, "{id}")?;
-        if let Some(name) = &self.settings.name {
-            write!(f, " ({name})")?;
-        }
-        match link.protocol {
-            Protocol::Sim => f.write_str(" in the simulator"),
-            _ => write!(f, " at {}", link.address),
+        match self.id {
+            Some(id) => f.write_str(&self.settings.whereabouts(id)),
+            None => f.write_str(&self.settings.link.address),
         }
     }
 }

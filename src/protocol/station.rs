@@ -1,6 +1,6 @@
 //! Network and station numbers (QE71 manual 10.1.2 and 15.2).
 
-use std::{fmt, ops::RangeInclusive, str::FromStr};
+use std::{fmt, ops::RangeInclusive, str::FromStr, time::Duration};
 
 pub(crate) const NETWORKS: RangeInclusive<u8> = 1..=239;
 pub(crate) const STATIONS: RangeInclusive<u8> = 1..=120;
@@ -96,19 +96,24 @@ pub(crate) struct Route {
     pub module: Module,
 }
 
+impl Route {
+    /// The CPU at the other end of the connection.
+    pub const CONNECTED: Self = Self { station: StationId::CONNECTED, module: Module::OWN_CPU };
+}
+
 /// The monitoring timer of an MC frame: units of 250 ms, with 0 for no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct MonitoringTimer(pub u16);
 
 impl MonitoringTimer {
-    const UNIT: std::time::Duration = std::time::Duration::from_millis(250);
+    const UNIT: Duration = Duration::from_millis(250);
 
-    pub fn limit(self) -> Option<std::time::Duration> {
+    pub fn limit(self) -> Option<Duration> {
         (self.0 != 0).then(|| Self::UNIT * u32::from(self.0))
     }
 
     /// The timer to pass on: the time left, rounded up, and never more than this one.
-    pub fn within(self, left: std::time::Duration) -> Self {
+    pub fn within(self, left: Duration) -> Self {
         let units = left.as_micros().div_ceil(Self::UNIT.as_micros()).max(1);
         let most = if self.0 == 0 { u16::MAX } else { self.0 };
         Self(u16::try_from(units).map_or(most, |units| units.min(most)))
@@ -117,8 +122,6 @@ impl MonitoringTimer {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     #[test]

@@ -170,9 +170,24 @@ impl<L> Table<L> {
         Some(found.map(|found| hop(&network.link, found)).map_err(no_address))
     }
 
+    /// Whether this relay is on that network, with the automatic method.
+    pub fn is_automatic(&self, network: u8) -> bool {
+        self.networks.get(&network).is_some_and(|network| network.conversion == Conversion::Automatic)
+    }
+
+    /// Whether it may come to know of stations that the route file does not.
+    pub fn has_automatic_network(&self) -> bool {
+        self.networks.keys().any(|&network| self.is_automatic(network))
+    }
+
+    /// Each route with its network, and last the default one with `None`.
+    pub fn all_routes(&self) -> impl Iterator<Item = (Option<u8>, &Route)> {
+        let numbered = self.routes.iter().map(|(&network, route)| (Some(network), route));
+        numbered.chain(self.default_route.iter().map(|route| (None, route)))
+    }
+
     /// Whether requests from `sender` teach its address.
     pub fn learns(&self, sender: StationId) -> bool {
-        self.networks.get(&sender.network).is_some_and(|network| network.conversion == Conversion::Automatic)
-            && !self.is_own(sender)
+        self.is_automatic(sender.network) && !self.is_own(sender)
     }
 }

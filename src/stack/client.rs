@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use super::monitor::Lists;
 use crate::{
+    net,
     protocol::{
         field::Radix,
         op::{Class, Span},
@@ -63,7 +64,7 @@ impl Default for Policy {
 
 impl Policy {
     pub fn allows(&self, ip: IpAddr) -> bool {
-        self.allow.as_ref().is_none_or(|networks| networks.iter().any(|network| network.contains(&ip)))
+        net::allows(self.allow.as_deref(), ip)
     }
 }
 

@@ -84,7 +84,7 @@ fn members(request: &Parts, group: StationId) -> Result<Option<Vec<StationId>>, 
         ));
     }
     // A relay that only leads to other networks has no devices to write, nor has a taker of messages.
-    let is_way_out = |id: StationId| table.routes.values().chain(&table.default_route).any(|route| route.via == id);
+    let is_way_out = |id: StationId| table.all_routes().any(|(_, route)| route.via == id);
     let members = listed().filter(|(id, settings)| match (group.group(), settings.link.protocol) {
         (Some(wanted), _) => settings.group == Some(wanted),
         (None, Protocol::Relay) => settings.group.is_some() || !is_way_out(**id),
@@ -103,8 +103,7 @@ fn naming(member: StationId, response: Response, dialect: Dialect) -> Response {
     if response.is_success() {
         return response;
     }
-    let code =
-        response.original.as_deref().map_or_else(|| codes::describe(response.reply.code, dialect), str::to_owned);
+    let code = codes::describe_refusal(&response, dialect);
     Response { original: Some(format!("{code} at {member}").into()), ..response }
 }
 

@@ -37,8 +37,14 @@ pub(crate) struct Call {
 impl Call {
     /// A request for the station at the other end, with no timer.
     pub fn new(payload: Payload) -> Self {
-        let route = Route { station: StationId::CONNECTED, module: Module::OWN_CPU };
-        Self { route, unit: None, timer: MonitoringTimer::default(), payload, relayed: None, fault: None }
+        Self {
+            route: Route::CONNECTED,
+            unit: None,
+            timer: MonitoringTimer::default(),
+            payload,
+            relayed: None,
+            fault: None,
+        }
     }
 }
 

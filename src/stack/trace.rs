@@ -18,7 +18,7 @@ use crate::{
         Command, Payload,
         device::{IoRadix, Kind},
         failure::{Failure, Raiser},
-        link::{Response, Stop},
+        link::Stop,
         op::{Class, Op},
         station::StationId,
     },
@@ -161,10 +161,10 @@ impl Record {
         let dialect = self.payload.dialect;
         let (hop, code, text) = match answer {
             Ok(response) if response.is_success() => return None,
-            Ok(Response { reply, original, .. }) => {
-                let original = original.as_deref().map_or_else(|| codes::describe(reply.code, dialect), str::to_owned);
+            Ok(response) => {
+                let original = codes::describe_refusal(response, dialect);
                 let verb = if self.class == Class::Read { command } else { "the request" };
-                (None, reply.code, format!("the station refused {verb} with {original}"))
+                (None, response.reply.code, format!("the station refused {verb} with {original}"))
             }
             Err(failure) => {
                 let hop = failure.raised_by().map(|raiser| (raiser.hop, raiser.name.clone()));

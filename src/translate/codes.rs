@@ -3,6 +3,7 @@
 use crate::protocol::{
     Dialect, buffer,
     failure::Cause,
+    link::Response,
     mc1e::{ABNORMAL, abnormal},
 };
 
@@ -189,4 +190,9 @@ pub(crate) fn describe(code: u32, dialect: Dialect) -> String {
         Dialect::Mc1c => format!("1C error code {:02X}", code & 0xFF),
         Dialect::Modbus => format!("exception {code:02X}"),
     }
+}
+
+/// The same for a station's refusal, as the station itself gave it and not as it was translated.
+pub(crate) fn describe_refusal(response: &Response, dialect: Dialect) -> String {
+    response.original.as_deref().map_or_else(|| describe(response.reply.code, dialect), str::to_owned)
 }

@@ -22,6 +22,7 @@ pub(crate) use plan::Plan;
 
 use crate::protocol::{
     Dialect, Payload,
+    device::IoRadix,
     failure::Failure,
     field::{DeviceFormat, Radix},
     mc::Style,
@@ -69,6 +70,11 @@ impl Target {
             model_code: None,
             serial: None,
         }
+    }
+
+    /// How X and Y are numbered in names. An FX's are octal, whatever its ASCII frames are set to.
+    pub fn io_radix(&self) -> IoRadix {
+        self.cpu.map_or(self.radix.io, |cpu| cpu.io)
     }
 
     /// The device format of the requests that the relay builds.

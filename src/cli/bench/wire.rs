@@ -17,7 +17,7 @@ use crate::{
         Dialect, Payload, Reply,
         failure::{Cause, Failure},
         mc,
-        station::{Module, Route, StationId},
+        station::Route,
     },
     translate::Step,
 };
@@ -87,8 +87,8 @@ impl Open {
         let mut open = Self { wire, codec: StationCodec::new(link), last_id: 0 };
         if let Some(password) = &link.password {
             let unlock = Payload::new(Dialect::Mc(link.code), mc::password_request(password, link.code)?);
-            let port = Route { station: StationId::CONNECTED, module: Module::OWN_CPU };
-            if let code @ 1.. = open.exchange(endpoint, port, &unlock).await?.code {
+
+            if let code @ 1.. = open.exchange(endpoint, Route::CONNECTED, &unlock).await?.code {
                 return Err(Cause::Locked.because(format!("refused the `password` with end code {code:04X}")));
             }
         }

@@ -110,7 +110,7 @@ impl Diversion {
 
     fn add_station(&mut self, id: StationId, station: &StationSettings, address: &str) -> Result<(), String> {
         let Some(spoken) = clients_speak(station) else { return Ok(()) };
-        let label = station.name.as_ref().map_or(id.to_string(), |name| format!("{id} ({name})"));
+        let label = station.title(id);
         let address = match address.parse::<SocketAddr>() {
             Ok(address) if address.ip().is_loopback() => return Ok(()),
             Err(_) if address.starts_with("localhost:") => return Ok(()),

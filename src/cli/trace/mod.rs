@@ -17,7 +17,7 @@ use crate::{
         field::Code,
         op::{Access, Op, Span},
     },
-    routing::{Conversion, Destination, Learned},
+    routing::{Destination, Learned},
     stack::Plant,
     translate::Target,
 };
@@ -110,7 +110,7 @@ impl<'a> Quest<'a> {
     fn needs_no_port(&self) -> bool {
         match &self.next {
             Some((_, next)) => next.link.protocol == Protocol::Relay && !next.link.has_fixed_port(),
-            None => self.file.table.networks.values().all(|network| network.conversion != Conversion::Automatic),
+            None => !self.file.table.has_automatic_network(),
         }
     }
 

@@ -128,13 +128,7 @@ async fn ask_over_link(quest: &Quest<'_>, client: &mut Client) -> Result<Report,
 async fn ask_as_client(quest: &Quest<'_>, client: &Client) -> Result<Report, Failure> {
     let (dialect, asked) = (client.link.settings.target.dialect, Instant::now());
     let mut response = client.send(quest.read(dialect)?).await?;
-    let next = quest.next.as_ref().map(|(id, next)| {
-        let name = next.name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
-        match next.link.protocol {
-            Protocol::Sim => format!("{id}{name} in the simulator"),
-            _ => format!("{id}{name} at {}", next.link.address),
-        }
-    });
+    let next = quest.next.as_ref().map(|(id, next)| next.whereabouts(*id));
     response.trail =
         vec![Stop { name: quest.file.name.clone(), next: next.unwrap_or_default(), took: asked.elapsed() }];
     Ok(Report::of_end_code(quest.station, response, dialect))
