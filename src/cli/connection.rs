@@ -1,12 +1,11 @@
 //! The flags that say how to talk to a PLC. They have the names of the route file's link keys.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use super::{Exit, cpu_parser, one_of, parse_time_above_zero, route::parse_destination};
+use super::{
+    Exit,
+    flags::{cpu_parser, one_of, parse_destination, parse_source, parse_time_above_zero},
+};
 use crate::{
     Client, StationId,
     net::Transport,
@@ -20,11 +19,8 @@ use crate::{
     translate::{Target, cpu::Cpu},
 };
 
-pub(super) const TRANSPORTS: [(&str, Transport); 2] = [("tcp", Transport::Tcp), ("udp", Transport::Udp)];
 const PROTOCOLS: [(&str, Protocol); 4] =
     [("3e", Protocol::Mc3e), ("4e", Protocol::Mc4e), ("1e", Protocol::Mc1e), ("modbus", Protocol::Modbus)];
-const CODES: [(&str, Code); 2] = [("binary", Code::Binary), ("ascii", Code::Ascii)];
-const RADIXES: [(&str, IoRadix); 2] = [("hex", IoRadix::Hex), ("octal", IoRadix::Octal)];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -36,16 +32,16 @@ pub(super) struct Connection {
     #[arg(long, ignore_case = true, value_parser = one_of(&PROTOCOLS))]
     protocol: Option<Protocol>,
     /// The port's communication data code [default: binary]
-    #[arg(long, ignore_case = true, value_parser = one_of(&CODES))]
+    #[arg(long, ignore_case = true, value_parser = one_of(&Code::NAMES))]
     code: Option<Code>,
     /// What the port is opened for
-    #[arg(long, default_value = "tcp", ignore_case = true, value_parser = one_of(&TRANSPORTS))]
+    #[arg(long, default_value = "tcp", ignore_case = true, value_parser = one_of(&Transport::IP_NAMES))]
     transport: Transport,
     /// The CPU series, which gives the limits and the device format; an FX numbers X and Y in octal
     #[arg(long, ignore_case = true, value_parser = cpu_parser())]
     cpu: Option<Cpu>,
     /// How the port reads X and Y numbers in ASCII frames [default: octal for an FX, otherwise hex]
-    #[arg(long, value_name = "RADIX", ignore_case = true, value_parser = one_of(&RADIXES))]
+    #[arg(long, value_name = "RADIX", ignore_case = true, value_parser = one_of(&IoRadix::NAMES))]
     xy_radix: Option<IoRadix>,
     /// The module I/O number, in hexadecimal: 03E1 is CPU 2, and 03D0 the control system's CPU [default: 03FF]
     #[arg(long, value_name = "HEX", value_parser = parse_module_io)]
@@ -133,13 +129,8 @@ impl Connection {
     fn password(&self) -> Result<Option<Secret>, String> {
         let from_env =
             |name: &String| std::env::var(name).map_err(|_| format!("the environment variable {name} is not set"));
-        let Some(text) = self.password_env.as_ref().map(from_env).transpose()?.or(self.password.clone()) else {
-            return Ok(None);
-        };
-        match (1..=Secret::MAX_LENGTH).contains(&text.len()) && text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
-            true => Ok(Some(Secret::new(&text))),
-            false => Err("the password must be 1-32 ASCII characters".to_owned()),
-        }
+        let text = self.password_env.as_ref().map(from_env).transpose()?.or(self.password.clone());
+        Ok(text.as_deref().map(Secret::new).transpose()?)
     }
 }
 
@@ -170,9 +161,4 @@ impl Endpoint {
 fn parse_module_io(text: &str) -> Result<u16, &'static str> {
     let digits = text.trim_start_matches("0x");
     u16::from_str_radix(digits, 16).map_err(|_| "write up to four hexadecimal digits, such as 03E1")
-}
-
-pub(super) fn parse_source(text: &str) -> Result<SocketAddr, &'static str> {
-    let any_port = |_| text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 0));
-    text.parse().or_else(any_port).map_err(|_| "write an address of this machine, such as 192.0.2.10 or 0.0.0.0:5551")
 }

@@ -6,6 +6,7 @@ mod check;
 mod connection;
 mod demo;
 mod diagnosis;
+mod flags;
 mod logging;
 mod manual;
 mod nft;
@@ -30,7 +31,7 @@ use std::{
 use clap::{Parser, Subcommand};
 use tokio::runtime::{self, Runtime};
 
-use crate::translate::cpu::{self, Cpu};
+use crate::RouteFileError;
 
 /// A routing relay for Mitsubishi MELSEC PLCs: MC protocol, SLMP and MODBUS/TCP
 #[derive(Parser)]
@@ -93,7 +94,7 @@ impl<E: std::error::Error + 'static> From<E> for Exit {
         match error.downcast_ref::<io::Error>() {
             // Whoever was reading the output has seen enough.
             Some(error) if error.kind() == io::ErrorKind::BrokenPipe => Self { status: 0, message: String::new() },
-            _ if error.is::<crate::RouteFileError>() => Self { status: 1, message: error.to_string() },
+            _ if error.is::<RouteFileError>() => Self { status: 1, message: error.to_string() },
             _ => Self::failure(error),
         }
     }
@@ -173,30 +174,4 @@ fn block_on<T>(threads: usize, command: impl Future<Output = Result<T, Exit>>) -
     // A name lookup that hangs must not keep the process.
     runtime.shutdown_background();
     outcome
-}
-
-/// The parser of a flag that takes one of some words, in any letter case.
-fn one_of<T: Clone + Send + Sync + 'static>(
-    choices: &[(&'static str, T)],
-) -> impl clap::builder::TypedValueParser<Value = T> + use<T> {
-    use clap::builder::{PossibleValuesParser, TypedValueParser};
-    let choices = choices.to_vec();
-    PossibleValuesParser::new(choices.iter().map(|(name, _)| *name)).try_map(move |word: String| {
-        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word));
-        found.map(|(_, value)| value.clone()).ok_or("it is not one of the possible values")
-    })
-}
-
-fn cpu_parser() -> impl clap::builder::TypedValueParser<Value = Cpu> {
-    one_of(&cpu::PROFILES.map(|cpu| (cpu.name, cpu)))
-}
-
-/// A time of up to a day, such as `250ms` or `2s`.
-fn parse_duration(text: &str) -> Result<Duration, String> {
-    let time = humantime::parse_duration(&text.to_lowercase()).ok().filter(|time| time.as_secs() <= 24 * 3600);
-    time.ok_or_else(|| "write a time of up to 24h with its unit, such as 250ms or 2s".to_owned())
-}
-
-fn parse_time_above_zero(text: &str) -> Result<Duration, String> {
-    Some(parse_duration(text)?).filter(|time| time.as_millis() > 0).ok_or_else(|| "the least is 1ms".to_owned())
 }

@@ -12,7 +12,7 @@ use super::{
     Exit, Status, block_on, complain,
     connection::Connection,
     diagnosis::Diagnosis,
-    parse_time_above_zero,
+    flags::parse_time_above_zero,
     place::{Place, Typing},
     print_json,
     signals::Signals,

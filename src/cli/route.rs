@@ -7,7 +7,7 @@ use std::{
 
 use serde::Serialize;
 
-use super::{Exit, print_json};
+use super::{Exit, flags::parse_destination, print_json};
 use crate::{
     RouteFile, StationId,
     outbound::Protocol,
@@ -27,16 +27,6 @@ pub(super) struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-}
-
-pub(super) fn parse_destination(text: &str) -> Result<StationId, crate::ParseStationError> {
-    text.parse().or_else(|error| {
-        let control = text
-            .split_once('/')
-            .filter(|(_, station)| ["125", "126", "7d", "7e"].contains(&&*station.trim().to_lowercase()));
-        let network = control.and_then(|(network, _)| format!("{network}/1").parse::<StationId>().ok());
-        network.map(|id| StationId::raw(id.network, 0x7D)).ok_or(error)
-    })
 }
 
 #[derive(Serialize)]

@@ -6,7 +6,12 @@ use std::{
     time::Duration,
 };
 
-use super::{Exit, block_on, cpu_parser, logging::Logging, one_of, parse_duration, signals::Signals};
+use super::{
+    Exit, block_on,
+    flags::{cpu_parser, one_of, parse_duration},
+    logging::Logging,
+    signals::Signals,
+};
 use crate::{Simulator, inbound::Protocol, simulator::Role, translate::cpu::Cpu};
 
 /// Run a simulated PLC

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Places, listen, section::Section};
+use super::{Places, address::parse_bind, listen, section::Section};
 use crate::admin::AdminSettings;
 
 pub(super) fn admin(root: &Section<'_>, places: &mut Places) -> Option<AdminSettings> {
@@ -11,7 +11,7 @@ pub(super) fn admin(root: &Section<'_>, places: &mut Places) -> Option<AdminSett
     section.require("bind", "\"127.0.0.1:8080\"");
     places.admin = Some(section.place_of("bind"));
     let allow = listen::allow(&section);
-    Some(AdminSettings { bind: section.parse("bind", "\"127.0.0.1:8080\"", listen::parse_bind)?, allow })
+    Some(AdminSettings { bind: section.parse("bind", "\"127.0.0.1:8080\"", parse_bind)?, allow })
 }
 
 /// The address that a failover pair shares.

@@ -1,12 +1,14 @@
 //! The link keys, which `[[station]]` and `[[network]]` entries share.
 
-use std::{
-    net::{IpAddr, Ipv6Addr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use super::{maps::Maps, secrets, section::Section, serial};
+use super::{
+    address::{parse_address, parse_source},
+    maps::Maps,
+    secrets,
+    section::Section,
+    serial,
+};
 use crate::{
     net::Transport,
     outbound::{LinkSettings, Protocol, StationSettings},
@@ -62,9 +64,6 @@ pub(super) const KEYS: &[&str] = &[
     "stop_bits",
 ];
 
-const TRANSPORTS: [(&str, Transport); 3] =
-    [("tcp", Transport::Tcp), ("udp", Transport::Udp), ("serial", Transport::Serial)];
-const CODES: [(&str, Code); 2] = [("binary", Code::Binary), ("ascii", Code::Ascii)];
 const ACCESS: [(&str, Class); 3] = [("write", Class::Write), ("read", Class::Read), ("full", Class::Full)];
 
 pub(super) const LEAST_TIMEOUT: Duration = Duration::from_millis(1);
@@ -142,7 +141,7 @@ pub(super) fn read(section: &Section<'_>, default: Protocol, is_used: bool, maps
         }
     }
     let keys = Keys { section, protocol };
-    let cpu = keys.read("cpu", |section, key| section.choice(key, &cpu::PROFILES.map(|cpu| (cpu.name, cpu))));
+    let cpu = keys.read("cpu", |section, key| section.choice(key, &cpu::names()));
     let mut link = link_settings(&keys, cpu);
     let shares = keys.read("share_connection", Section::flag).unwrap_or(false);
     let shared_unit = shares.then(|| std::mem::replace(&mut link.unit, u8::MAX));
@@ -176,8 +175,8 @@ fn link_settings(keys: &Keys<'_, '_>, cpu: Option<cpu::Cpu>) -> LinkSettings {
         |key: &'static str| keys.read(key, |section, key| section.duration(key, Duration::ZERO)).unwrap_or_default();
     let count = |key: &'static str, most: usize| keys.read(key, |section, key| section.number(key, 1..=most));
     LinkSettings {
-        code: keys.read("code", |section, key| section.choice(key, &CODES)).unwrap_or_default(),
-        transport: keys.read("transport", |section, key| section.choice(key, &TRANSPORTS)).unwrap_or_default(),
+        code: keys.read("code", |section, key| section.choice(key, &Code::NAMES)).unwrap_or_default(),
+        transport: keys.read("transport", |section, key| section.choice(key, &Transport::NAMES)).unwrap_or_default(),
         standby: keys.read("standby", address),
         source: keys
             .read("source", |section, key| section.parse(key, "\"192.0.2.10\" or \"0.0.0.0:5551\"", parse_source)),
@@ -262,7 +261,7 @@ fn target(keys: &Keys<'_, '_>, base: Target, is_used: bool, maps: &Maps<'_>) -> 
 
 pub(super) fn radix(section: &Section<'_>, default: Radix) -> Radix {
     Radix {
-        io: section.choice("xy_radix", &[("hex", IoRadix::Hex), ("octal", IoRadix::Octal)]).unwrap_or(default.io),
+        io: section.choice("xy_radix", &IoRadix::NAMES).unwrap_or(default.io),
         decimal_zr: section.choice("zr_radix", &[("hex", false), ("decimal", true)]).unwrap_or(default.decimal_zr),
     }
 }
@@ -289,35 +288,4 @@ pub(super) fn gate(section: &Section<'_>, default: Class, io: IoRadix, names_add
 
 pub(super) fn address(section: &Section<'_>, key: &str) -> Option<String> {
     section.parse(key, "\"192.0.2.39:1025\"", parse_address)
-}
-
-/// `host:port`, written in one way, so that equal addresses compare equal.
-pub(crate) fn parse_address(text: &str) -> Result<String, String> {
-    let no_port = || {
-        format!("{text:?} needs a port of 1-65535 after a colon; MC protocol has no standard one, and MODBUS has 502")
-    };
-    let (host, port) = text.rsplit_once(':').ok_or_else(no_port)?;
-    let (host, port) = (host.trim(), port.trim().parse::<u16>().ok().filter(|&port| port != 0).ok_or_else(no_port)?);
-    let in_brackets = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')?.parse::<Ipv6Addr>().ok());
-    if let Some(ip) = in_brackets.map(IpAddr::V6).or(host.parse().ok().map(IpAddr::V4)) {
-        return Ok(SocketAddr::new(ip, port).to_string());
-    }
-    // A resolver would read 192.168.001.010 as octal, and dial another PLC.
-    let is_name = host.len() <= 253
-        && host.chars().all(|character| character.is_ascii_alphanumeric() || matches!(character, '.' | '-' | '_'))
-        && host
-            .rsplit('.')
-            .find(|label| !label.is_empty())
-            .is_some_and(|label| !label.starts_with(|first: char| first.is_ascii_digit()));
-    match is_name {
-        true => Ok(format!("{}:{port}", host.to_lowercase())),
-        false => Err(format!(
-            "{host:?} is neither a host name nor an IP address: four numbers of 0-255, with no leading zeros"
-        )),
-    }
-}
-
-fn parse_source(text: &str) -> Result<SocketAddr, String> {
-    let any_port = |_| text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 0));
-    text.parse().or_else(any_port).map_err(|_| format!("{text:?} is not an IP address, with or without a port"))
 }

@@ -9,7 +9,9 @@ use std::{
 use ipnet::IpNet;
 
 use super::{
-    Places, link, secrets,
+    Places,
+    address::parse_bind,
+    link, secrets,
     section::{Section, parse_station},
 };
 use crate::{
@@ -55,8 +57,7 @@ pub(super) fn read(section: &Section<'_>, places: &mut Places) -> Option<ListenS
     section.require("bind", "\"0.0.0.0:5010\"");
     let protocol = section.choice("protocol", &Protocol::NAMES);
     let bind = section.parse("bind", "\"0.0.0.0:5010\"", parse_bind);
-    let transport =
-        section.choice("transport", &[("tcp", Transport::Tcp), ("udp", Transport::Udp)]).unwrap_or_default();
+    let transport = section.choice("transport", &Transport::IP_NAMES).unwrap_or_default();
     let max_clients = section.number("max_clients", 1..=MAX_CLIENTS).unwrap_or(ListenSettings::DEFAULT_MAX_CLIENTS);
     let (tls, policy) = (secrets::tls(section), Arc::new(policy(section, protocol, places)));
     let protocol = protocol?;
@@ -128,14 +129,6 @@ fn check_transparent(section: &Section<'_>, protocol: Protocol, transport: Trans
         return;
     };
     section.error_at("transparent", what, hint);
-}
-
-pub(super) fn parse_bind(text: &str) -> Result<SocketAddr, String> {
-    let text: String = text.split_whitespace().collect();
-    let address = text.to_lowercase().replacen("localhost:", "127.0.0.1:", 1);
-    address
-        .parse()
-        .map_err(|_| format!("{text:?} is not an IP address with a port; 0.0.0.0 is every address of this machine"))
 }
 
 pub(super) fn allow(section: &Section<'_>) -> Option<Vec<IpNet>> {

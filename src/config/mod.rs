@@ -1,5 +1,6 @@
 //! The route file: from text to checked, typed settings (`docs/route-file.md`).
 
+mod address;
 mod appliance;
 mod copy;
 mod link;
@@ -19,7 +20,7 @@ use std::{net::IpAddr, path::Path, sync::Arc};
 use foldhash::HashMap;
 use toml::de::DeTable;
 
-pub(crate) use link::parse_address;
+pub(crate) use address::{parse_address, parse_source};
 pub use problem::RouteFileError;
 pub(crate) use problem::{Place, Report};
 use section::Section;

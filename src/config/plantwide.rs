@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use super::{Place, RouteFile, RouteFileError, review::socket_address};
+use super::{Place, RouteFile, RouteFileError, address::socket_address};
 use crate::{
     inbound::{self, ListenSettings},
     outbound::{Protocol, StationSettings},

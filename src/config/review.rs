@@ -1,13 +1,10 @@
 //! The checks that look at several entries of one file.
 
-use std::{
-    net::{Ipv4Addr, SocketAddr},
-    sync::Arc,
-};
+use std::{net::SocketAddr, sync::Arc};
 
 use foldhash::HashMap;
 
-use super::{Place, Report, RouteFile};
+use super::{Place, Report, RouteFile, address::socket_address};
 use crate::{
     inbound::{self, ListenSettings},
     net,
@@ -140,12 +137,6 @@ fn gateways_without_networks(file: &RouteFile, report: &mut Report) {
             if network.is_none() { report.warn(place, what, hint) } else { report.error(place, what, hint) }
         }
     }
-}
-
-/// The address, if it needs no name server.
-pub(super) fn socket_address(address: &str) -> Option<SocketAddr> {
-    let localhost = || Some((Ipv4Addr::LOCALHOST, address.strip_prefix("localhost:")?.parse().ok()?).into());
-    address.parse().ok().or_else(localhost)
 }
 
 fn self_references(file: &RouteFile, report: &mut Report) {

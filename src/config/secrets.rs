@@ -46,16 +46,7 @@ pub(super) fn password(section: &Section<'_>) -> Option<Secret> {
                 .to_owned()
         }
     };
-    if !(1..=Secret::MAX_LENGTH).contains(&text.len()) || !text.chars().all(|character| matches!(character, ' '..='~'))
-    {
-        section.error_at(
-            "password",
-            "the password must be 1-32 ASCII characters",
-            "a Q or L CPU takes 4, and an iQ-R 6-32",
-        );
-        return None;
-    }
-    Some(Secret::new(&text))
+    Secret::new(&text).map_err(|what| section.error_at("password", what, "a Q or L CPU takes 4, and an iQ-R 6-32")).ok()
 }
 
 pub(super) fn tls(section: &Section<'_>) -> Option<Tls> {

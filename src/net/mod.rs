@@ -22,6 +22,12 @@ pub(crate) enum Transport {
     Serial,
 }
 
+impl Transport {
+    /// The values of a station's `transport` key, and those of a listener's.
+    pub const NAMES: [(&str, Self); 3] = [("tcp", Self::Tcp), ("udp", Self::Udp), ("serial", Self::Serial)];
+    pub const IP_NAMES: [(&str, Self); 2] = [("tcp", Self::Tcp), ("udp", Self::Udp)];
+}
+
 impl fmt::Display for Transport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {

@@ -163,6 +163,9 @@ pub(crate) enum IoRadix {
 }
 
 impl IoRadix {
+    /// The values of the `xy_radix` key.
+    pub const NAMES: [(&str, Self); 2] = [("hex", Self::Hex), ("octal", Self::Octal)];
+
     /// Shows anything that names devices. Their alternate form, `{:#}`, has X and Y in octal.
     pub fn show(self, devices: impl fmt::Display) -> String {
         if self == Self::Octal { format!("{devices:#}") } else { devices.to_string() }

@@ -10,10 +10,15 @@ pub(crate) struct Secret(Arc<[u8]>);
 
 impl Secret {
     /// The longest password of any CPU (iQ-R).
-    pub const MAX_LENGTH: usize = 32;
+    const MAX_LENGTH: usize = 32;
 
-    pub fn new(text: &str) -> Self {
-        Self(text.as_bytes().into())
+    /// The error never shows the text.
+    pub fn new(text: &str) -> Result<Self, &'static str> {
+        let is_printable = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+        match is_printable && (1..=Self::MAX_LENGTH).contains(&text.len()) {
+            true => Ok(Self(text.as_bytes().into())),
+            false => Err("the password must be 1-32 ASCII characters"),
+        }
     }
 
     pub fn expose(&self) -> &[u8] {
@@ -43,7 +48,7 @@ mod tests {
 
     #[test]
     fn only_the_exact_password_matches() {
-        let secret = Secret::new("ABCD");
+        let secret = Secret::new("ABCD").unwrap();
         assert!(secret.matches(b"ABCD"));
         for attempt in [&b"abcd"[..], b"ABC", b"ABCD\0", b"ABCDE", b""] {
             assert!(!secret.matches(attempt));

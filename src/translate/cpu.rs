@@ -69,6 +69,11 @@ pub(crate) const IQ_R: Cpu = &Profile { name: "iq-r", format: DeviceFormat::IqR,
 
 pub(crate) const PROFILES: [Cpu; 7] = [A, FX3, QNA, Q, QNU, FX5, IQ_R];
 
+/// The values of the `cpu` key.
+pub(crate) fn names() -> [(&'static str, Cpu); PROFILES.len()] {
+    PROFILES.map(|cpu| (cpu.name, cpu))
+}
+
 /// The most that one request may hold. Zero means that the command is lacking.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Limits {

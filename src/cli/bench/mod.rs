@@ -12,7 +12,9 @@ use serde::Serialize;
 use super::{
     Exit, block_on,
     connection::{Connection, Endpoint},
-    counted, parse_time_above_zero, print_json,
+    counted,
+    flags::parse_time_above_zero,
+    print_json,
     signals::Signals,
     value::{Format, Type},
 };

@@ -18,9 +18,10 @@ use tokio::time::sleep;
 
 use super::{
     Exit, Status, block_on, complain,
-    connection::{Endpoint, TRANSPORTS, parse_source},
+    connection::Endpoint,
     diagnosis::{Diagnosis, is_from_gateway},
-    one_of, parse_time_above_zero, print_json,
+    flags::{one_of, parse_source, parse_time_above_zero},
+    print_json,
 };
 use crate::{
     ClientError,
@@ -68,7 +69,7 @@ pub(super) struct Arguments {
     #[arg(value_name = "ADDR", value_parser = parse_address)]
     address: String,
     /// Try only this transport [default: tcp, then udp]
-    #[arg(long, ignore_case = true, value_parser = one_of(&TRANSPORTS))]
+    #[arg(long, ignore_case = true, value_parser = one_of(&Transport::IP_NAMES))]
     transport: Option<Transport>,
     /// The MODBUS unit id to try [default: 255, then 1]
     #[arg(long, value_name = "ID")]
@@ -121,7 +122,9 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
 
 impl Arguments {
     async fn search(&self) -> Option<Finding> {
-        for (_, transport) in TRANSPORTS.into_iter().filter(|&(_, own)| self.transport.is_none_or(|only| only == own)) {
+        for (_, transport) in
+            Transport::IP_NAMES.into_iter().filter(|&(_, own)| self.transport.is_none_or(|only| only == own))
+        {
             // A gateway's "no such unit" stands only if no unit answers.
             let (mut gateway, mut was_open) = (None, false);
             for link in self.candidates(transport) {

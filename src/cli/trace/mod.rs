@@ -6,7 +6,7 @@ mod running;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use super::{Exit, Status, block_on, print_json, route::parse_destination};
+use super::{Exit, Status, block_on, flags::parse_destination, print_json};
 use crate::{
     RouteFile, StationId,
     outbound::{Answer, Protocol, StationSettings},

@@ -32,6 +32,9 @@ pub(crate) enum Padding {
 }
 
 impl Code {
+    /// The values of the `code` key.
+    pub const NAMES: [(&str, Self); 2] = [("binary", Self::Binary), ("ascii", Self::Ascii)];
+
     /// The size on the wire of what takes `bytes` in binary.
     pub fn size(self, bytes: usize) -> usize {
         match self {

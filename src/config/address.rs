@@ -1,0 +1,50 @@
+//! IP addresses, host names and ports as people write them, in a route file or after a flag.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+/// `host:port`, written in one way, so that equal addresses compare equal.
+pub(crate) fn parse_address(text: &str) -> Result<String, String> {
+    let no_port = || {
+        format!("{text:?} needs a port of 1-65535 after a colon; MC protocol has no standard one, and MODBUS has 502")
+    };
+    let (host, port) = text.rsplit_once(':').ok_or_else(no_port)?;
+    let (host, port) = (host.trim(), port.trim().parse::<u16>().ok().filter(|&port| port != 0).ok_or_else(no_port)?);
+    let in_brackets = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')?.parse::<Ipv6Addr>().ok());
+    if let Some(ip) = in_brackets.map(IpAddr::V6).or(host.parse().ok().map(IpAddr::V4)) {
+        return Ok(SocketAddr::new(ip, port).to_string());
+    }
+    // A resolver would read 192.168.001.010 as octal, and dial another PLC.
+    let is_name = host.len() <= 253
+        && host.chars().all(|character| character.is_ascii_alphanumeric() || matches!(character, '.' | '-' | '_'))
+        && host
+            .rsplit('.')
+            .find(|label| !label.is_empty())
+            .is_some_and(|label| !label.starts_with(|first: char| first.is_ascii_digit()));
+    match is_name {
+        true => Ok(format!("{}:{port}", host.to_lowercase())),
+        false => Err(format!(
+            "{host:?} is neither a host name nor an IP address: four numbers of 0-255, with no leading zeros"
+        )),
+    }
+}
+
+/// A local address to send from. Without a port, any will do.
+pub(crate) fn parse_source(text: &str) -> Result<SocketAddr, String> {
+    let any_port = |_| text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 0));
+    text.parse().or_else(any_port).map_err(|_| format!("{text:?} is not an IP address, with or without a port"))
+}
+
+/// An address to listen on.
+pub(super) fn parse_bind(text: &str) -> Result<SocketAddr, String> {
+    let text: String = text.split_whitespace().collect();
+    let address = text.to_lowercase().replacen("localhost:", "127.0.0.1:", 1);
+    address
+        .parse()
+        .map_err(|_| format!("{text:?} is not an IP address with a port; 0.0.0.0 is every address of this machine"))
+}
+
+/// The address, if it needs no name server.
+pub(super) fn socket_address(address: &str) -> Option<SocketAddr> {
+    let localhost = || Some((Ipv4Addr::LOCALHOST, address.strip_prefix("localhost:")?.parse().ok()?).into());
+    address.parse().ok().or_else(localhost)
+}
