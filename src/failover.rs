@@ -29,7 +29,11 @@ impl Watcher {
         let watched = address.clone();
         // Not among the tasks that a stop waits for: a relay can be demoted while it drains.
         tasks.sibling().spawn_vital(async move {
-            while watched.lock().inspect(|&address| update(Some(address), &plant)).is_some() {
+            loop {
+                match *watched.lock() {
+                    Some(address) => update(Some(address), &plant),
+                    None => break,
+                }
                 tokio::time::sleep(CHECK_EVERY).await;
             }
         });

@@ -7,7 +7,7 @@ use crate::{
     inbound::{self, ListenSettings},
     net::Transport,
     outbound::{LinkSettings, Protocol, StationSettings},
-    protocol::station::StationId,
+    protocol::{field::Radix, station::StationId},
     routing::{Route, Table},
     sim::Plc,
     stack::Policy,
@@ -76,7 +76,7 @@ impl Role {
             local: Some(id),
             gate: Gate::OPEN,
             monitors: Plc::monitors(self.cpu),
-            radix: self.cpu.map(|cpu| crate::protocol::field::Radix { io: cpu.io, decimal_zr: false }),
+            radix: self.cpu.map(|cpu| Radix { io: cpu.io, decimal_zr: false }),
             ..Policy::default()
         });
         let listener = |&transport: &Transport| ListenSettings {

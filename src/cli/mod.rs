@@ -1,5 +1,5 @@
-//! The `melrelay` program: one file for each command. Results go to standard output, and logs and
-//! errors to standard error.
+//! The `melrelay` program: a file or a folder for each command, and a file for each thing that
+//! they share. Results go to standard output, and logs and errors to standard error.
 
 mod bench;
 mod check;

@@ -1,7 +1,7 @@
 //! `[map.NAME]` tables. A map's device names are read for the CPU of the station that uses it,
 //! since X17 is one number on a Q and another on an FX.
 
-use std::{cell::RefCell, ops::Range, sync::Arc};
+use std::{cell::RefCell, sync::Arc};
 
 use foldhash::HashMap;
 
@@ -153,24 +153,17 @@ fn read_entry(section: &Section<'_>, table: Kind, swaps_by_default: bool, io: Io
     None
 }
 
-/// Within one MODBUS table.
+/// Reports the entries of one MODBUS table whose addresses or devices, as `side` picks, overlap.
 fn refuse_overlaps(section: &Section<'_>, entries: &Placed, side: fn(&Entry) -> Span, hint: &str) {
-    let mut sorted: Vec<(Kind, Kind, Range<u64>, Span, Place)> = entries
-        .iter()
-        .map(|(entry, place)| {
-            (entry.addresses.head.kind, side(entry).head.kind, side(entry).numbers(), side(entry), *place)
-        })
-        .collect();
-    sorted.sort_by_key(|(table, kind, numbers, ..)| (*table, *kind, numbers.start));
-    for [first, second] in sorted.array_windows() {
-        if (first.0, first.1) == (second.0, second.1) && second.2.start < first.2.end {
+    let kinds = |entry: &Entry| (entry.addresses.head.kind, side(entry).head.kind);
+    let mut sorted = entries.clone();
+    sorted.sort_by_key(|(entry, _)| (kinds(entry), side(entry).head.number));
+    for [(first, here), (second, there)] in sorted.array_windows() {
+        if kinds(first) == kinds(second) && side(second).numbers().start < side(first).numbers().end {
             let mut report = section.context.report();
-            let line = report.line_number(first.4.min(second.4));
-            report.error(
-                first.4.max(second.4),
-                format!("{} and {} overlap; the other entry is on line {line}", first.3, second.3),
-                hint,
-            );
+            let line = report.line_number(*here.min(there));
+            let what = format!("{} and {} overlap; the other entry is on line {line}", side(first), side(second));
+            report.error(*here.max(there), what, hint);
         }
     }
 }

@@ -46,7 +46,7 @@ pub struct RouteFile {
     /// The address that a failover pair shares.
     pub(crate) failover: Option<IpAddr>,
     pub(crate) places: Places,
-    /// The warnings.
+    /// Its name, its text and its warnings.
     pub(crate) report: Report,
 }
 

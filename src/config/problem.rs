@@ -2,6 +2,8 @@
 
 use std::{fmt, sync::Arc};
 
+use super::text::is_full_width;
+
 /// A byte offset in the file's text.
 pub(crate) type Place = usize;
 
@@ -84,9 +86,7 @@ impl Report {
         let hint = match error.message() {
             _ if code.contains(char::REPLACEMENT_CHARACTER) => "save the file as UTF-8",
             _ if code.contains(['“', '”', '‘', '’', '„']) => "use plain quotes (\"), not curly ones",
-            _ if code.contains(super::text::is_full_width) => {
-                "the line has full-width characters: type them as plain ones"
-            }
+            _ if code.contains(is_full_width) => "the line has full-width characters: type them as plain ones",
             _ if code.contains('\\') => "put a Windows path in single quotes: 'C:\\plant\\ca.pem'",
             message if message.contains("duplicate") => {
                 "give each key once, and start each entry with its own [[header]] in double brackets"

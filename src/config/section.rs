@@ -14,8 +14,8 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{Place, Report, text::is_full_width};
-use crate::protocol::station::StationId;
+use super::{Place, Report, secrets::Certificates, text::is_full_width};
+use crate::protocol::station::{ParseStationError, StationId};
 
 const TOP: &str = "the top level";
 const MAX_NAME: usize = 64;
@@ -28,7 +28,7 @@ pub(super) type Value<'a> = Spanned<DeValue<'a>>;
 pub(super) struct Context {
     report: RefCell<Report>,
     pub folder: PathBuf,
-    pub certificates: super::secrets::Certificates,
+    pub certificates: Certificates,
 }
 
 impl Context {
@@ -268,5 +268,5 @@ impl<'a> Section<'a> {
 }
 
 pub(super) fn parse_station(text: &str) -> Result<StationId, String> {
-    text.parse().map_err(|error: crate::protocol::station::ParseStationError| error.to_string())
+    text.parse().map_err(|error: ParseStationError| error.to_string())
 }

@@ -175,12 +175,13 @@ impl Session {
             }
             return None;
         }
-        // A resend, or a duplicate: it gets the first one's answer.
-        (is_udp && !self.running.contains(&id)).then(|| {
-            let forgotten = || Err(Cause::LinkFailed.because("sent an answer that was lost on the way").sent(true));
-            let outcome = self.kept.get(&id).cloned().unwrap_or_else(forgotten);
-            control(Message::Answer { session: self.id, id, clock: self.began.elapsed(), outcome })
-        })?
+        // A resend, or a duplicate: it gets the first one's answer, once there is one.
+        if !is_udp || self.running.contains(&id) {
+            return None;
+        }
+        let forgotten = || Err(Cause::LinkFailed.because("sent an answer that was lost on the way").sent(true));
+        let outcome = self.kept.get(&id).cloned().unwrap_or_else(forgotten);
+        control(Message::Answer { session: self.id, id, clock: self.began.elapsed(), outcome })
     }
 
     fn run(&mut self, request: Forwarded, is_udp: bool) -> Event<Ticket> {

@@ -10,7 +10,7 @@ use super::{Event, Frontend, Listener, buffer, reply_for};
 use crate::{
     outbound::Answer,
     protocol::{
-        Dialect, Framed, Payload,
+        self, Dialect, Framed, Payload,
         failure::{Cause, Failure},
         field::{Code, Reader},
         mc::{
@@ -60,7 +60,7 @@ impl McCodec {
 
     fn find_buffer(&self, bytes: &[u8], code: Code, is_datagram: bool) -> Found {
         let ticket = Reader::new(bytes, code).u8().ok().map(|command| Ticket::Buffer { command, code });
-        match crate::protocol::buffer::parse(bytes, code) {
+        match protocol::buffer::parse(bytes, code) {
             Ok(Some((op, size))) if !is_datagram || size == bytes.len() => {
                 Some((Event::Call(ticket?, buffer::call_of(op, &self.0.policy())), size))
             }

@@ -85,7 +85,10 @@ impl<T: Unpin> Replies<T> {
             self.only = None;
             return done;
         }
-        match (!self.running.is_empty()).then(|| self.running.poll_next_unpin(cx))? {
+        if self.running.is_empty() {
+            return None;
+        }
+        match self.running.poll_next_unpin(cx) {
             Poll::Ready(done) => done?,
             Poll::Pending => None,
         }

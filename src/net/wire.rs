@@ -156,8 +156,9 @@ impl Wire {
                 }
             }
             Io::UdpPeer { inbox, .. } => {
-                let datagram = ready!(inbox.poll_recv(cx));
-                Poll::Ready(Ok(datagram.map(|datagram| (self.input, self.arrived, _) = datagram).is_some()))
+                let Some((bytes, arrived, _room)) = ready!(inbox.poll_recv(cx)) else { return Poll::Ready(Ok(false)) };
+                (self.input, self.arrived) = (bytes, arrived);
+                Poll::Ready(Ok(true))
             }
         }
     }

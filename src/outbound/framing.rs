@@ -59,14 +59,10 @@ impl StationCodec {
     }
 
     pub fn echo(&self, request: &Outgoing<'_>) -> Echo {
-        Echo(
-            request
-                .payload
-                .body
-                .first()
-                .filter(|_| self.protocol == Protocol::Modbus)
-                .map(|&function| (function, request.unit)),
-        )
+        match (self.protocol, request.payload.body.first()) {
+            (Protocol::Modbus, Some(&function)) => Echo(Some((function, request.unit))),
+            _ => Echo(None),
+        }
     }
 
     fn parse(&mut self, bytes: &[u8]) -> io::Result<Option<(Incoming, usize)>> {

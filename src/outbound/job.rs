@@ -57,7 +57,10 @@ struct Progress(AtomicU8);
 impl Progress {
     /// Moves on from waiting, and returns whether the request is now sent.
     fn settle(&self, state: u8) -> bool {
-        self.0.compare_exchange(WAITING, state, SeqCst, SeqCst).map_or_else(|settled| settled, |_| state) == SENT
+        match self.0.compare_exchange(WAITING, state, SeqCst, SeqCst) {
+            Ok(_) => state == SENT,
+            Err(settled) => settled == SENT,
+        }
     }
 }
 

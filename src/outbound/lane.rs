@@ -69,8 +69,8 @@ impl From<io::Error> for End {
 /// What a lane remembers between connections.
 #[derive(Default)]
 struct History {
+    /// The connections that it has opened.
     attempts: u64,
-    has_connected: bool,
     /// Failures since the last reply.
     strikes: u32,
     on_standby: bool,
@@ -109,8 +109,8 @@ impl Lane {
     /// Dials the address in use, and then the other one of a redundant pair.
     async fn dial(&self, history: &mut History) -> Result<Wire, Failure> {
         let settings = &self.settings;
-        let patient = self.links.wait_for_predecessors(&settings.address, &self.queue).await | history.patient;
-        history.patient = false;
+        let had_predecessor = self.links.wait_for_predecessors(&settings.address, &self.queue).await;
+        let patient = std::mem::take(&mut history.patient) || had_predecessor;
         let (until, mut may_switch) = (Instant::now() + settings.connect_timeout, settings.standby.is_some());
         loop {
             let address = settings.standby.as_ref().filter(|_| history.on_standby).unwrap_or(&settings.address);
@@ -147,7 +147,9 @@ impl Lane {
     /// Returns the failure to back off with, if the station should be left alone for a while.
     async fn serve(&self, mut wire: Wire, identity: u64, history: &mut History) -> Option<Failure> {
         history.attempts += 1;
-        self.stats.reconnects.fetch_add(std::mem::replace(&mut history.has_connected, true).into(), Relaxed);
+        if history.attempts > 1 {
+            self.stats.reconnects.fetch_add(1, Relaxed);
+        }
         self.stats.open.fetch_add(1, Relaxed);
         self.stats.connection.store(fastrand::u32(1..), Relaxed);
         tracing::debug!(address = self.settings.address, standby = history.on_standby, "connected");
@@ -159,7 +161,9 @@ impl Lane {
         self.stats.open.fetch_sub(1, Relaxed);
         // A successful connect proves nothing: a PLC whose port is taken accepts and then closes.
         history.strikes = if was_answered { 0 } else { history.strikes + 1 };
-        history.on_standby ^= !was_answered && self.settings.standby.is_some();
+        if !was_answered && self.settings.standby.is_some() {
+            history.on_standby = !history.on_standby;
+        }
         // Otherwise it is dropped, which resets it: the kernel forgets what it has not yet sent.
         if matches!(end, End::Finished | End::Recycled) {
             wire.close().await;
@@ -204,10 +208,12 @@ impl Lane {
         }
     }
 
+    /// Completes when nothing more may be sent.
     pub async fn halted(&self) {
-        poll_fn(
-            |cx| if self.queue.watch(cx, self.number).0 == Status::Halted { Poll::Ready(()) } else { Poll::Pending },
-        )
+        poll_fn(|cx| match self.queue.watch(cx, self.number) {
+            (Status::Halted, _) => Poll::Ready(()),
+            _ => Poll::Pending,
+        })
         .await;
     }
 

@@ -100,9 +100,11 @@ impl Links {
 
     /// `new` dials only when `old` has closed, if that is closing by then.
     pub(super) fn put_after(&self, new: &Arc<Link>, old: &Arc<Link>) {
-        let mut at_address = self.by_address.get_mut(&new.settings.address).filter(|_| !Arc::ptr_eq(new, old));
-        if let Some(known) =
-            at_address.iter_mut().flat_map(|all| all.iter_mut()).find(|known| known.link.as_ptr() == Arc::as_ptr(new))
+        if Arc::ptr_eq(new, old) {
+            return;
+        }
+        if let Some(mut at_address) = self.by_address.get_mut(&new.settings.address)
+            && let Some(known) = at_address.iter_mut().find(|known| known.link.as_ptr() == Arc::as_ptr(new))
         {
             known.replaces.retain(|life| !life.ended.is_cancelled());
             known.replaces.push(old.life.clone());

@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::codec::{Decoder, Encoder};
 
 use super::{
+    dial,
     lane::{End, Lane},
     queue::Status,
     work::Work,
@@ -187,7 +188,7 @@ impl Line<'_> {
             }
             Err(error) => {
                 self.rests.wait_out(port, sent_at + patience);
-                work.fail(&super::dial::explain(&error));
+                work.fail(&dial::explain(&error));
                 return Err(error.into());
             }
         }

@@ -102,7 +102,8 @@ pub(crate) struct LinkSettings {
     pub connections: usize,
     pub pipeline: usize,
     pub queue: usize,
-    /// Each MODBUS unit has its own connection, so that a silent one holds up no other.
+    /// It gives each MODBUS unit its own connection, so that a silent one holds up no other. Units
+    /// with `share_connection` all have 255 here, and their own in [`StationSettings::shared_unit`].
     pub unit: u8,
     pub password: Option<Secret>,
     pub tls: Option<Tls>,
@@ -138,7 +139,7 @@ impl LinkSettings {
         }
     }
 
-    /// The address, if it needs no name server.
+    /// The address, unless it is a host name or a serial port.
     pub fn socket_address(&self) -> Option<SocketAddr> {
         self.address.parse().ok()
     }

@@ -14,11 +14,11 @@ use super::{
 use crate::{
     net::Transport,
     protocol::{
-        Command, Dialect,
+        Command,
         failure::{Cause, Failure},
         field::Code,
         serial::Frame,
-        station::{Module, StationId},
+        station::{Module, Route, StationId},
     },
     telemetry::LinkStats,
     translate::Plan,
@@ -76,36 +76,40 @@ impl Station {
     /// Rewrites the route and the unit id to what goes on the wire. A built-in port serves only
     /// 00/FF, so the numbers stay only for a station that is to forward the request.
     fn address(&self, envelope: &mut Envelope) -> Result<(), Failure> {
-        let link = &self.settings.link;
-        let keeps_numbers = envelope.is_via || self.settings.keep_route || link.protocol == Protocol::Relay;
-        let route = &mut envelope.destination;
-        if link.protocol == Protocol::Modbus && envelope.is_via && route.station.is_control() {
-            return Err(Cause::BadStation.because("a MODBUS gateway has no control station"));
+        let StationSettings { link, keep_route, shared_unit, .. } = &*self.settings;
+        if link.protocol == Protocol::Relay {
+            return Ok(());
         }
-        if link.protocol != Protocol::Relay {
-            let station_as_unit =
-                (link.protocol == Protocol::Modbus && envelope.is_via).then_some(route.station.station);
-            let kept = envelope.unit.or(station_as_unit).filter(|_| keeps_numbers && link.protocol == Protocol::Modbus);
-            envelope.unit = Some(kept.or(self.settings.shared_unit).unwrap_or(link.unit));
+        let (station, is_modbus) = (envelope.destination.station, link.protocol == Protocol::Modbus);
+        let passed_on = match (is_modbus, envelope.is_via) {
+            (true, true) if station.is_control() => {
+                return Err(Cause::BadStation.because("a MODBUS gateway has no control station"));
+            }
+            (true, true) => envelope.unit.or(Some(station.station)),
+            (true, false) if *keep_route => envelope.unit,
+            _ => None,
+        };
+        envelope.unit = Some(passed_on.or(*shared_unit).unwrap_or(link.unit));
+        if !(envelope.is_via || *keep_route) {
+            envelope.destination.station = StationId::CONNECTED;
         }
-        if !keeps_numbers {
-            route.station = StationId::CONNECTED;
-        }
-        let (dialect, frame) = (self.settings.target.dialect, self.settings.target.serial.map(|port| port.frame));
-        if (!matches!(link.protocol, Protocol::Mc3e | Protocol::Mc4e | Protocol::Relay | Protocol::Sim)
-            && frame != Some(Frame::C4))
-            && route.module != Module::OWN_CPU
-        {
+        self.check_route(envelope.destination)
+    }
+
+    /// Refuses a route that the station's frames have no room for.
+    fn check_route(&self, Route { station, module }: Route) -> Result<(), Failure> {
+        let (protocol, frame) = (self.settings.link.protocol, self.settings.target.serial.map(|port| port.frame));
+        let names_modules =
+            matches!(protocol, Protocol::Mc3e | Protocol::Mc4e | Protocol::Sim) || frame == Some(Frame::C4);
+        if !names_modules && module != Module::OWN_CPU {
             return Err(Cause::NoRoute.because(format!(
                 "its protocol cannot name module I/O {:04X}, multidrop station {}; the station's own CPU is 03FF, 0",
-                route.module.io, route.module.multidrop
+                module.io, module.multidrop
             )));
         }
-        if (link.protocol == Protocol::Mc1e || dialect == Dialect::Mc1c)
-            && route.station != StationId::CONNECTED
-            && route.station.station > MAX_PC_NUMBER
-        {
-            return Err(Cause::BadStation.because(format!("its frames reach stations 1-64, not {}", route.station)));
+        let has_pc_number = protocol == Protocol::Mc1e || frame == Some(Frame::C1);
+        if has_pc_number && station != StationId::CONNECTED && station.station > MAX_PC_NUMBER {
+            return Err(Cause::BadStation.because(format!("its frames reach stations 1-64, not {station}")));
         }
         Ok(())
     }

@@ -90,17 +90,10 @@ pub(crate) fn encode_message(op: &Op, procedure: Option<Code>) -> Result<Bytes, 
 
 /// The answer to a message with procedure.
 pub(crate) fn parse_acknowledgement(bytes: &[u8], code: Code) -> Framed<Reply> {
-    match bytes
-        .get(..code.size(2))
-        .map(|frame| Reader::new(frame, code).bytes(2))
-        .transpose()
-        .as_ref()
-        .map(Option::as_deref)
-    {
-        Ok(None) => Framed::Partial,
-        Ok(Some(&[first, end_code])) if first == MESSAGE | REPLY => {
-            Framed::Whole(Reply::refusal(end_code.into()), code.size(2))
-        }
+    let size = code.size(2);
+    let Some(frame) = bytes.get(..size) else { return Framed::Partial };
+    match Reader::new(frame, code).bytes(2).as_deref() {
+        Ok(&[first, end_code]) if first == MESSAGE | REPLY => Framed::Whole(Reply::refusal(end_code.into()), size),
         _ => Framed::Lost("it is not the acknowledgement of a fixed buffer message"),
     }
 }

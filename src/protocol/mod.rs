@@ -36,7 +36,7 @@ pub(crate) enum Dialect {
     Modbus,
     /// The relay's own requests.
     Plain,
-    /// Serial 1C frames. Like the next, it is only ever sent.
+    /// Serial 1C frames. No client speaks this, nor [`Self::Message`].
     Mc1c,
     /// Fixed buffer messages: with procedure in that code, or without.
     Message(Option<Code>),

@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use crate::{
     protocol::{
         Command, Dialect, Reply,
-        device::Kind,
+        device::{Device, Kind},
         failure::Cause,
         field::DeviceFormat,
         mc::CommandId,
-        op::{self, Access, Data, Form, Op, Remote},
+        op::{self, Access, Data, Form, Op, Remote, Span, Unit},
     },
     translate::{
         codes,
@@ -25,7 +25,7 @@ use memory::Memory;
 use models::Model;
 
 /// SM203 is on while a Q or iQ-R CPU is stopped.
-const STOP_CONTACT: op::Span = op::Span::new(crate::protocol::device::Device::new(Kind::Sm, 203), op::Unit::Bit, 1);
+const STOP_CONTACT: Span = Span::new(Device::new(Kind::Sm, 203), Unit::Bit, 1);
 
 /// The CPU's own code for an operation that needs it stopped.
 const MUST_BE_STOPPED: u32 = 0x4013;

@@ -97,11 +97,16 @@ impl Plant {
             old.in_use().iter().map(|(_, station)| station.settings.link.address.clone()).collect();
         let listed =
             self.table.stations.iter().filter(|(_, settings)| open.contains(&settings.link.address)).map(|(id, _)| *id);
-        let station = |id: StationId| Some(self.station(&self.table.neighbour(id, &self.hub.learned)?.ok()?));
+        // Asking for a station puts it in use, and from then on it holds its link.
+        let put_in_use = |id: StationId| Some(self.station(&self.table.neighbour(id, &self.hub.learned)?.ok()?));
         for (id, before) in old.in_use() {
-            station(id).inspect(|now| now.follow(&before, &self.hub.links));
+            if let Some(now) = put_in_use(id) {
+                now.follow(&before, &self.hub.links);
+            }
         }
-        listed.for_each(|id| drop(station(id)));
+        for id in listed {
+            put_in_use(id);
+        }
     }
 
     /// The station that a client means by dialling `address`. Of several there, it is the one that

@@ -8,7 +8,7 @@ use std::{
 
 use tokio::time::Instant;
 
-use super::{Client, Plant, Policy};
+use super::{Client, Plant, Policy, own};
 use crate::{
     protocol::{
         Command, Dialect, Payload,
@@ -91,14 +91,12 @@ impl Request {
         let Call { route, unit, timer, mut payload, relayed, fault } = call;
         payload.radix = payload.radix.or(policy.radix);
         let command = Command::from(payload);
-        let destination = fault.map_or_else(|| local_of(&client, &policy, &plant), Err).and_then(|local| {
-            if super::own::shared_span(&command).is_some() && route.station == StationId::CONNECTED {
-                return Ok(Destination::Relay(None));
-            }
-            let unit = unit.filter(|_| relayed.is_none());
-            plant.table.identify(unit.map_or(Ok(route.station), |unit| station_of_unit(unit, &policy, local))?, local)
-        });
-
+        // The first relay has turned a relayed request's unit id into a station already.
+        let naming_unit = unit.filter(|_| relayed.is_none());
+        let destination = match fault {
+            Some(fault) => Err(fault),
+            None => destination_of(&command, route.station, naming_unit, &client, &policy, &plant),
+        };
         client.requests.fetch_add(1, Relaxed);
         let stats = plant.stats_for(destination.as_ref().ok());
 
@@ -180,6 +178,26 @@ impl Parts {
             None => self.timer.limit().map(|limit| self.arrived + limit),
         }
     }
+}
+
+/// Whom a request is for, by its unit id if it has one and otherwise by the station in its frame.
+fn destination_of(
+    command: &Command,
+    station: StationId,
+    unit: Option<u8>,
+    client: &Client,
+    policy: &Policy,
+    plant: &Plant,
+) -> Result<Destination, Failure> {
+    let local = local_of(client, policy, plant)?;
+    if station == StationId::CONNECTED && own::shared_span(command).is_some() {
+        return Ok(Destination::Relay(None));
+    }
+    let named = match unit {
+        Some(unit) => station_of_unit(unit, policy, local)?,
+        None => station,
+    };
+    plant.table.identify(named, local)
 }
 
 /// On a transparent listener, the address that the client dialled stands in for `local`.

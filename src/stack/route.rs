@@ -9,7 +9,7 @@ use std::{
 use futures_util::future::Either;
 use tower::{Layer, Service};
 
-use super::{Request, request::Parts};
+use super::{Request, own, request::Parts};
 use crate::{
     outbound::{Answer, Envelope, Pending, Station},
     protocol::{
@@ -61,7 +61,7 @@ impl<S: Service<Routed, Response = Response, Error = Failure>> Service<Request> 
                 }
                 Err(failure) => Err(failure),
             },
-            Ok(Destination::Relay(own)) => super::own::answer(&request, own),
+            Ok(Destination::Relay(id)) => own::answer(&request, id),
             Err(failure) => Err(failure),
         };
         Either::Right(ready(answer))

@@ -151,7 +151,9 @@ impl Record {
         let Some(incident) = incident else { return };
         let is_news = self.identity.hub.telemetry.incidents.record(&incident);
         // A station that is out of reach is logged when that begins, and not for each request.
-        if if outcome.is_failing() == Some(true) && self.station.is_some() { has_changed } else { is_news } {
+        let is_outage = outcome.is_failing() == Some(true) && self.station.is_some();
+        let is_logged = if is_outage { has_changed } else { is_news };
+        if is_logged {
             let code = incident.code.map(|(code, dialect)| codes::describe(code, dialect));
             tracing::warn!(%client, station, request = command, code, "{}", incident.text);
         }

@@ -6,7 +6,10 @@ mod incidents;
 mod link;
 mod station;
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use dashmap::DashMap;
 
@@ -28,7 +31,7 @@ pub(crate) struct Telemetry {
     /// Requests for no station, and for the stations beyond the limit.
     pub other: Arc<StationStats>,
     pub incidents: Incidents,
-    unlisted: std::sync::atomic::AtomicUsize,
+    unlisted: AtomicUsize,
 }
 
 impl Telemetry {
@@ -41,7 +44,7 @@ impl Telemetry {
         if let Some(stats) = self.stations.get(&id) {
             return stats.clone();
         }
-        let has_room = || self.unlisted.fetch_add(1, std::sync::atomic::Ordering::Relaxed) < MAX_UNLISTED;
+        let has_room = || self.unlisted.fetch_add(1, Relaxed) < MAX_UNLISTED;
         match is_listed() || (has_route() && has_room()) {
             true => self.stations.entry(id).or_default().clone(),
             false => self.other.clone(),

@@ -57,7 +57,10 @@ fn differences(exchange: &Exchange, bytes: &[u8]) -> Option<usize> {
 
 /// `None` unless the reply starts right here.
 pub(super) fn reply_at(exchange: &Exchange, bytes: &[u8]) -> Option<Heard> {
-    let (summed, end) = (differences(exchange, bytes)? == 0).then(|| unstuffed(bytes))??;
+    if differences(exchange, bytes)? > 0 {
+        return None;
+    }
+    let (summed, end) = unstuffed(bytes)?;
     let (count, body) = summed.split_first_chunk()?;
     let content = body.get(exchange.head.len() + REPLY_ID.len()..)?;
     Some(match (end, content.split_first_chunk()) {
