@@ -5,10 +5,10 @@ use serde_json::{Value, json};
 
 use crate::{
     HEAD, SIMULATED,
+    ports::closed_port,
     program::Program,
     read, station,
     support::{Peer, Port, hex, soon},
-    switched_off,
 };
 
 fn lines_with<'a>(log: &'a str, words: &str) -> Vec<&'a str> {
@@ -65,7 +65,7 @@ async fn every_line_of_a_json_log_is_an_object_even_for_errors_of_many_lines() {
 
 #[tokio::test]
 async fn a_failing_station_logs_each_change_of_state_once() {
-    let (port, address) = switched_off();
+    let (port, address) = closed_port();
     let mut program = Program::run(&format!("{HEAD}{}", station("1/1", address)), &[]).await;
     let client = Client::builder(program.listener("mc")).build();
     for number in 0..50 {

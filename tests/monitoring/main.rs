@@ -1,6 +1,13 @@
 //! What the relay tells of itself: the admin port, the log and captures. `tests/page/run` has the
 //! checks that need a browser, promtool or tshark.
 
+#[path = "../support/ports.rs"]
+mod ports;
+#[path = "../support/process.rs"]
+mod process;
+#[path = "../support/mod.rs"]
+mod support;
+
 mod http;
 #[cfg(unix)]
 mod logs;
@@ -11,13 +18,10 @@ mod port;
 #[cfg(unix)]
 mod program;
 mod status;
-#[path = "../support/mod.rs"]
-mod support;
 
 use std::net::SocketAddr;
 
 use melrelay::{Client, Relay};
-use tokio::net::TcpSocket;
 
 /// The start of a route file: an MC listener, and then the admin port.
 const HEAD: &str = "[[listen]]\nprotocol = 'mc'\nbind = '127.0.0.1:0'\nlocal = '1/1'\n[admin]\nbind = '127.0.0.1:0'\n";
@@ -27,14 +31,6 @@ const STANDBY: &str = "[failover]\naddress = '203.0.113.77'\n";
 
 fn station(id: &str, address: SocketAddr) -> String {
     format!("[[station]]\nid = '{id}'\naddress = '{address}'\n")
-}
-
-/// A port that refuses connections, and that nobody else can take while the socket is kept.
-fn switched_off() -> (TcpSocket, SocketAddr) {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let address = socket.local_addr().unwrap();
-    (socket, address)
 }
 
 fn client(relay: &Relay) -> Client {

@@ -3,9 +3,9 @@
 use crate::{
     HEAD, SIMULATED, client,
     http::Admin,
+    ports::closed_port,
     read, station,
     support::{Peer, Port, READ, hex, route_file, start},
-    switched_off,
 };
 
 const ONE_WORD: &str = "D0 00 00 FF FF 03 00 04 00 00 00 34 12";
@@ -26,7 +26,7 @@ async fn a_listed_station_is_there_before_its_first_request() {
 
 #[tokio::test]
 async fn requests_are_counted_by_station_and_outcome() {
-    let ((_port, dead), silent) = (switched_off(), Port::open().await);
+    let ((_port, dead), silent) = (closed_port(), Port::open().await);
     let (dead, silent) = (station("1/2", dead), station("1/3", silent.address()));
     let relay =
         start(&format!("{HEAD}{SIMULATED}cpu = 'qnu'\nwritable = ['D0']\n{dead}{silent}timeout = '50ms'")).await;
@@ -131,7 +131,7 @@ async fn time_in_the_queue_is_not_blamed_on_the_plc() {
 
 #[tokio::test]
 async fn a_reload_keeps_the_counts_and_drops_the_stations_that_it_removes() {
-    let (_port, dead) = switched_off();
+    let (_port, dead) = closed_port();
     let mut relay = start(&format!("{HEAD}{SIMULATED}{}", station("1/2", dead))).await;
     let client = client(&relay);
     assert_eq!([read(&client, "1/1", "D0").await, read(&client, "1/2", "D0").await], [0, 0xC082]);
@@ -159,7 +159,7 @@ async fn clients_cannot_make_labels_without_end() {
 
 #[tokio::test]
 async fn a_table_beyond_the_limit_keeps_its_failing_and_used_stations() {
-    let (_port, dead) = switched_off();
+    let (_port, dead) = closed_port();
     let idle: String = numbers(1..=18).map(|id| format!("[[station]]\nid = '{id}'\nprotocol = 'sim'\n")).collect();
     let relay = start(&format!("{HEAD}{idle}{}", station("239/120", dead))).await;
     let client = client(&relay);

@@ -7,10 +7,10 @@ use tokio::io::AsyncWriteExt;
 
 use crate::{
     HEAD, SIMULATED,
+    ports::closed_port,
     program::Program,
     read, station,
     support::{Peer, READ, hex, start},
-    switched_off,
 };
 
 /// Every password here starts with it, so a part of one is found as well as the whole.
@@ -145,7 +145,7 @@ async fn a_password_stays_hidden_in_a_frame_that_is_cut_short_malformed_or_sent_
 
 #[tokio::test]
 async fn a_failed_reload_does_not_quote_a_password() {
-    let (_port, address) = switched_off();
+    let (_port, address) = closed_port();
     let good = format!("{HEAD}{}", station("1/1", address));
     let mut program = Program::run(&good, &EVERYTHING).await;
     let mistakes = [

@@ -7,16 +7,16 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::{
     HEAD, SIMULATED, STANDBY, client,
     http::Admin,
+    ports::closed_port,
     read, station,
     support::{Peer, route_file, start},
-    switched_off,
 };
 
 const PATHS: [&str; 5] = ["/", "/page/main.js", "/api/status", "/metrics", "/healthz"];
 
 #[tokio::test]
 async fn healthz_is_200_while_every_plc_is_down() {
-    let (_port, address) = switched_off();
+    let (_port, address) = closed_port();
     let relay = start(&format!("{HEAD}{}", station("1/1", address))).await;
     assert_eq!(read(&client(&relay), "1/1", "D0").await, 0xC082);
     assert_eq!(Admin::of(&relay).get("/healthz").await, "ok\n");

@@ -8,7 +8,7 @@ use tokio::{
     process::{Child, ChildStderr, Command},
 };
 
-use crate::{http::Admin, support::soon};
+use crate::{http::Admin, process::melrelay, support::soon};
 
 const FILE: &str = "plant.toml";
 
@@ -25,8 +25,8 @@ impl Program {
     pub async fn run(route_file: &str, flags: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         fs::write(folder.path().join(FILE), route_file).unwrap();
-        let mut command = Command::new(env!("CARGO_BIN_EXE_melrelay"));
-        command.args(["run", FILE]).args(flags).current_dir(&folder).stderr(Stdio::piped()).kill_on_drop(true);
+        let mut command = melrelay();
+        command.args(["run", FILE]).args(flags).current_dir(&folder).stderr(Stdio::piped());
         let mut child = command.spawn().unwrap();
         let stderr = BufReader::new(child.stderr.take().unwrap());
         let mut program = Self { folder, child, stderr, log: String::new() };

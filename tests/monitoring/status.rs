@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use crate::{
     HEAD, SIMULATED, client,
     http::Admin,
+    ports::closed_port,
     read, station,
     support::{Peer, Port, READ, hex, soon, start},
-    switched_off,
 };
 
 /// Those fields of each item of a list.
@@ -27,7 +27,7 @@ struct TwoRelays {
 
 impl TwoRelays {
     async fn start(more: &str) -> Self {
-        let (link, (_port, dead)) = ("[[listen]]\nprotocol = 'relay'\nbind = '127.0.0.1:0'\n", switched_off());
+        let (link, (_port, dead)) = ("[[listen]]\nprotocol = 'relay'\nbind = '127.0.0.1:0'\n", closed_port());
         let (plc, dead) = (SIMULATED.replace("1/1", "2/5"), station("2/6", dead));
         let network = "[[network]]\nnumber = 1\nstation = 2\nmethod = 'automatic'\n";
         let far = start(&format!("name = 'far'\n{link}[admin]\nbind = '127.0.0.1:0'\n{network}{plc}{dead}")).await;
@@ -110,7 +110,7 @@ async fn a_station_that_has_accepted_but_never_answered_is_not_ok() {
 
 #[tokio::test]
 async fn after_five_quiet_minutes_only_a_listed_station_is_still_failing() {
-    let (_port, dead) = switched_off();
+    let (_port, dead) = closed_port();
     let hop = format!("{}[[route]]\nnetwork = 2\nvia = '1/1'", station("1/1", dead));
     let relay = start(&format!("{HEAD}{hop}")).await;
     let admin = Admin::of(&relay);

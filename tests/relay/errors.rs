@@ -5,8 +5,9 @@ use crate::{
         Frames::Modbus,
         Line, Outcome, READ_1E, READ_D100, Rig,
         Transport::{self, Tcp},
-        data, dead_port, listen, mc, mc_ascii, mc_to, modbus, reply_to, text, use_virtual_time,
+        data, listen, mc, mc_ascii, mc_to, modbus, reply_to, text, use_virtual_time,
     },
+    ports::closed_port,
     simulated,
     support::{hex, start},
 };
@@ -54,9 +55,9 @@ async fn no_route_is_told_at_once_with_the_clients_own_route() {
 
 #[tokio::test]
 async fn the_next_hop_refuses_closes_or_sends_nonsense() {
-    let dead = dead_port();
+    let (_socket, dead) = closed_port();
     for keys in ["", "protocol = 'relay'"] {
-        assert_refused(&Rig::to(dead.local_addr().unwrap(), keys).await, READS, [0xC082, 0x5B20, 0x0B]).await;
+        assert_refused(&Rig::to(dead, keys).await, READS, [0xC082, 0x5B20, 0x0B]).await;
     }
     // A word too many, and the reply of a 4E station
     for answer in ["", "FFFF", "D000 00FF FF03 00 0600 0000 0100 0200", "D400 0100 0000 00FF FF03 00 0400 0000 0100"] {

@@ -9,8 +9,9 @@ use crate::{
     peers::{
         Line, READ_1E, READ_D100, Stub,
         Transport::{self, Tcp},
-        body, data, dead_port, listen, mc_to, modbus_to, station, use_virtual_time,
+        body, data, listen, mc_to, modbus_to, station, use_virtual_time,
     },
+    ports::closed_port,
     simulated,
     support::{hex, route_file, start},
 };
@@ -95,8 +96,8 @@ async fn a_loop_ends_with_c0d3() {
 async fn the_error_information_names_the_relay_nearest_the_fault() {
     use_virtual_time();
     for link in Transport::BOTH {
-        let (dead, silent) = (dead_port(), Stub::open(Tcp).await);
-        let last = station("3/6", dead.local_addr().unwrap(), "") + &station("3/7", silent.address, "timeout = '1s'");
+        let ((_socket, dead), silent) = (closed_port(), Stub::open(Tcp).await);
+        let last = station("3/6", dead, "") + &station("3/7", silent.address, "timeout = '1s'");
         let relays = row(3, link, &last).await;
         // A relay signs with its number on the network that the request came in on.
         for (route, expected) in [

@@ -1,7 +1,11 @@
 //! The relay from outside: listeners, routing, hops, errors, the simulator and the program.
 
-#[path = "../translation/peers/mod.rs"]
+#[path = "../support/peers/mod.rs"]
 mod peers;
+#[path = "../support/ports.rs"]
+mod ports;
+#[path = "../support/process.rs"]
+mod process;
 #[path = "../support/mod.rs"]
 mod support;
 

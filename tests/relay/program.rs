@@ -3,42 +3,26 @@
 use std::process::Stdio;
 
 use serde_json::{Value, json};
-use tokio::{
-    io::{AsyncBufReadExt, BufReader},
-    process::Command,
-};
+use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::{
     peers::{Line, READ_D100, Stub, Transport, listen, mc, station},
+    process::{Ended, Running, melrelay},
     simulated,
     support::soon,
 };
 
-pub fn melrelay() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_melrelay"));
-    command.kill_on_drop(true);
-    command
-}
-
-struct Run {
-    succeeded: bool,
-    output: String,
-    errors: String,
-}
-
 /// Runs the program in a folder where `plant.toml` holds `file`.
-async fn run(file: &str, arguments: &str) -> Run {
+async fn run(file: &str, arguments: &str) -> Ended {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("plant.toml"), file).unwrap();
-    let ended = soon(melrelay().current_dir(&folder).args(arguments.split(' ')).output()).await.unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    Run { succeeded: ended.status.success(), output: text(ended.stdout), errors: text(ended.stderr) }
+    Running::start(melrelay().current_dir(&folder).args(arguments.split(' '))).end().await
 }
 
 #[tokio::test]
 async fn check_accepts_a_good_file() {
     let checked = run(&(listen("mc", "local = '1/1'") + &simulated("1/1")), "check plant.toml").await;
-    assert!(checked.succeeded && checked.output.contains("plant.toml: ok"), "{}", checked.errors);
+    assert!(checked.status == 0 && checked.out.contains("plant.toml: ok"), "{}", checked.err);
 }
 
 #[tokio::test]
@@ -46,10 +30,10 @@ async fn every_error_has_its_file_its_line_and_a_hint_and_the_relay_does_not_sta
     let file = "[[listen]]\nprotocol = 'mc'\nbind = '127.0.0.1:0'\n\
                 [[station]]\nid = '1/1'\naddress = '127.0.0.1:1025'\ntimout = '1s'\npipeline = 8\n";
     for arguments in ["check plant.toml", "run plant.toml"] {
-        let Run { succeeded, output, errors } = run(file, arguments).await;
-        assert!(!succeeded && output.is_empty());
+        let Ended { status, out, err } = run(file, arguments).await;
+        assert!(status == 1 && out.is_empty());
         for expected in ["plant.toml:7", "timeout", "plant.toml:8", "4e"] {
-            assert!(errors.contains(expected), "{expected} is not in {errors}");
+            assert!(err.contains(expected), "{expected} is not in {err}");
         }
     }
 }
@@ -70,8 +54,8 @@ async fn route_gives_the_manuals_three_calculations() {
 
 /// `next_hop`, `method` and `via`.
 async fn explain(file: &str, destination: &str) -> Value {
-    let Run { output, errors, .. } = run(file, &format!("route plant.toml {destination} --json")).await;
-    let explanation: Value = serde_json::from_str(&output).expect(&errors);
+    let Ended { out, err, .. } = run(file, &format!("route plant.toml {destination} --json")).await;
+    let explanation: Value = serde_json::from_str(&out).expect(&err);
     json!([explanation["next_hop"], explanation["method"], explanation["via"]])
 }
 
@@ -87,16 +71,16 @@ async fn route_names_the_method_that_gave_the_address_and_the_via() {
     assert_eq!(explain(&file, "3/5").await, json!(["127.0.0.1:5011", "table", "2/4"]));
     assert_eq!(explain(&file, "4/5").await, json!(["127.0.2.6:1025", "calculation", "2/6"]));
 
-    let Run { succeeded, errors, .. } = run(&file, "route plant.toml 5/5").await;
-    assert!(!succeeded && errors.contains("no route to 5/5"), "{errors}");
+    let Ended { status, err, .. } = run(&file, "route plant.toml 5/5").await;
+    assert!(status == 1 && err.contains("no route to 5/5"), "{err}");
 }
 
 #[tokio::test]
 async fn the_demo_reads_back_what_it_wrote_and_shows_a_failure() {
-    let Run { succeeded, output, errors } = run("", "demo --once").await;
-    assert!(succeeded, "{errors}");
+    let Ended { status, out, err } = run("", "demo --once").await;
+    assert_eq!(status, 0, "{err}");
     for expected in ["read  7/5 D100-D101 = 1234 5678", "registers 100-101 = 1234 5678", "1234 42", "C082"] {
-        assert!(output.contains(expected), "{expected} is not in {output}");
+        assert!(out.contains(expected), "{expected} is not in {out}");
     }
 }
 
@@ -105,10 +89,10 @@ async fn a_port_in_use_is_a_clear_message() {
     for transport in Transport::BOTH {
         let taken = Stub::open(transport).await;
         let file = format!("[[listen]]\nprotocol = 'mc'\nbind = '{}'\n{}", taken.address, transport.key());
-        let Run { succeeded, errors, .. } = run(&(file + &simulated("1/1")), "run plant.toml").await;
-        assert!(!succeeded);
+        let Ended { status, err, .. } = run(&(file + &simulated("1/1")), "run plant.toml").await;
+        assert_eq!(status, 1);
         for expected in ["plant.toml:3", &taken.address.to_string(), "already in use"] {
-            assert!(errors.contains(expected), "{expected} is not in {errors}");
+            assert!(err.contains(expected), "{expected} is not in {err}");
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::{
         Transport::{self, Tcp},
         data, mc, mc_to, modbus, use_virtual_time,
     },
-    program::melrelay,
+    process::melrelay,
     simulated,
     support::{hex, soon},
 };

@@ -8,8 +8,9 @@ use crate::{
     peers::{
         READ_D100, Rig, Stub,
         Transport::{Tcp, Udp},
-        body, data, dead_port, mc, reply_to, text, use_virtual_time,
+        body, data, mc, reply_to, text, use_virtual_time,
     },
+    ports::closed_port,
     support::{Port, hex},
 };
 
@@ -142,9 +143,9 @@ async fn several_connections_serve_clients_at_once_and_each_client_stays_on_one(
 
 #[tokio::test]
 async fn standby_is_dialled_when_the_address_is_dead_and_kept_until_it_fails() {
-    let socket = dead_port();
+    let (socket, address) = closed_port();
     let mut standby = Stub::open(Tcp).await;
-    let rig = Rig::to(socket.local_addr().unwrap(), &format!("standby = '{}'", standby.address)).await;
+    let rig = Rig::to(address, &format!("standby = '{}'", standby.address)).await;
     let mut line = rig.mc().await;
     let value = |heard: &[u8]| reply_to(heard, 0, &[2, 0]);
     assert_eq!(body(&standby.exchange(&mut line, &mc(READ_D100), value).await.1), [2, 0]);

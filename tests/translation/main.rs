@@ -1,5 +1,9 @@
 //! Any client reaches any station: the dialects, CPU profiles, maps and merging.
 
+#[path = "../support/peers/mod.rs"]
+mod peers;
+#[path = "../support/ports.rs"]
+mod ports;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -11,7 +15,6 @@ mod mc1e;
 mod merging;
 mod modbus;
 mod monitors;
-mod peers;
 mod profiles;
 mod recoding;
 mod vectors;

@@ -12,7 +12,7 @@ mod serial;
 
 pub use client::*;
 pub use fields::{Code, text};
-pub use line::{Heard, Line, Stub, Transport, dead_port};
+pub use line::{Heard, Line, Stub, Transport};
 pub use plc::{Limits, Plc};
 pub use rig::{Rig, listen, station};
 pub use serial::Serial;

@@ -7,7 +7,7 @@ use std::{net::SocketAddr, sync::Arc};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpSocket, TcpStream, UdpSocket, tcp::OwnedWriteHalf},
+    net::{TcpListener, TcpStream, UdpSocket, tcp::OwnedWriteHalf},
     sync::{Mutex, mpsc},
     task::JoinSet,
 };
@@ -31,13 +31,6 @@ impl Transport {
             Self::Udp => "transport = 'udp'\n",
         }
     }
-}
-
-/// Bound but not listening, so it refuses connections and nothing else can take its port.
-pub fn dead_port() -> TcpSocket {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    socket
 }
 
 /// A client's end.
