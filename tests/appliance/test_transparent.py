@@ -94,6 +94,17 @@ def test_read_passes_but_a_write_outside_writable_and_a_remote_stop_are_denied(s
     assert client.batchread_wordunits("D100", 1) == [1234]
 
 
+@on_a_bridge
+def test_relays_own_random_access_buffer_does_not_pass_for_the_plcs(site: Site) -> None:
+    # With `writable`, the write would be denied before it came to that.
+    site.guard("\n".join(line for line in APPLIANCE.splitlines() if not line.startswith("writable")))
+    with site.scada.entered(), socket.create_connection((PLC, PORT), PATIENCE) as client:
+        for request, refusal in (("61 00 64 00 01 00", "E1 50"), ("62 00 64 00 01 00 34 12", "E2 50")):
+            client.sendall(bytes.fromhex(request))
+            assert client.recv(64) == bytes.fromhex(refusal)
+    assert site.plc.requests() == []
+
+
 def test_no_packet_of_a_taken_connection_reaches_the_plc(site: Site) -> None:
     # Linux would ignore a stray copy that a PLC might act on, so they are counted where they arrive.
     chain = f"type filter hook prerouting priority 0; ip saddr {site.client_address} counter;"

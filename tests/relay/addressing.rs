@@ -10,7 +10,7 @@ use crate::{
         body, data, framed, listen, mc, mc_to, modbus_to, reply_to, station, with_pdu,
     },
     simulated,
-    support::{hex, start},
+    support::{hex, route_file, start},
 };
 
 /// Simulated stations 1/1, 1/2, 1/3, 2/1 and 2/2, marked 11h, 12h and so on, behind `listeners`.
@@ -157,6 +157,20 @@ fn a_via_whose_protocol_names_no_network_cannot_serve_two() {
     }
 }
 
+#[test]
+fn a_default_route_through_a_via_that_names_no_network_is_warned_of() {
+    for (protocol, is_warned_of) in [("1e", true), ("modbus", true), ("3e", false), ("relay", false)] {
+        let via = format!("[[station]]\nid = '2/4'\naddress = '127.0.0.1:1025'\nprotocol = '{protocol}'\n");
+        let file = listen("mc", "") + &via;
+        assert_eq!(route_file(&(file.clone() + ROUTE)).warnings(), [""; 0]);
+
+        let warnings = route_file(&(file + "[[route]]\nnetwork = 'default'\nvia = '2/4'")).warnings();
+        let expected = format!(":11: warning: 2/4 speaks {protocol}, which names no network");
+        let found: Vec<_> = warnings.iter().map(|warning| warning.contains(&expected)).collect();
+        assert_eq!(found, vec![true; is_warned_of.into()], "{warnings:?}");
+    }
+}
+
 #[tokio::test]
 async fn keep_route_sends_the_numbers_that_local_stands_for() {
     let (rig, mut stub) = Rig::and_stub("keep_route = true").await;
@@ -189,4 +203,18 @@ async fn a_modbus_gateway_gets_the_clients_unit_id_and_any_other_device_its_own(
         let (heard, reply) = stub.exchange(&mut line, &modbus_to(unit, "03 0064 0001"), answer).await;
         assert_eq!((heard[6], reply), (sent, modbus_to(unit, "03 02 0007")), "{keys}");
     }
+}
+
+/// Unit 125 or 126 would be some other device than the network's control station.
+#[tokio::test]
+async fn a_modbus_gateway_gets_a_station_number_as_the_unit_id_but_never_7d_or_7e() {
+    let mut stub = Stub::open(Tcp).await;
+    let rig = Rig::with("", &(simulated("1/1") + &station("2/4", stub.address, "protocol = 'modbus'") + ROUTE)).await;
+    let mut line = rig.mc().await;
+    for route in ["037D", "037E"] {
+        assert_eq!(mark_of(&mut line, route).await, Err(0xC0D6), "{route}");
+    }
+    let answer = |heard: &[u8]| with_pdu(heard, &hex("03 02 0007"));
+    let (first_heard, reply) = stub.exchange(&mut line, &mc_to("0378", READ_D100), answer).await;
+    assert_eq!((&first_heard[6..], body(&reply)), (&hex("78 03 0064 0001")[..], &[7, 0][..]));
 }
