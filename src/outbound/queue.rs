@@ -61,6 +61,8 @@ struct State {
     /// A request of several steps is running, and nothing may come between them.
     exclusive: bool,
     status: Status,
+    /// A reload has no use for it. It still takes the requests that the old route file is routing.
+    is_replaced: bool,
     /// One for each lane.
     wakers: Vec<Option<Waker>>,
     suspects: VecDeque<(Span, Instant)>,
@@ -121,7 +123,12 @@ impl Queue {
     }
 
     pub fn is_open(&self) -> bool {
-        self.state.lock().status == Status::Open
+        let state = self.state.lock();
+        state.status == Status::Open && !state.is_replaced
+    }
+
+    pub fn mark_replaced(&self) {
+        self.state.lock().is_replaced = true;
     }
 
     pub fn push(&self, job: Box<Job>) {

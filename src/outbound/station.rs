@@ -47,6 +47,16 @@ impl Station {
         links.put_after(&self.link, &old.link);
     }
 
+    /// Tells which stations share a link.
+    pub fn link_id(&self) -> usize {
+        Arc::as_ptr(&self.link).addr()
+    }
+
+    /// From now on newer links wait for its link to close.
+    pub fn mark_link_replaced(&self) {
+        self.link.queue.mark_replaced();
+    }
+
     pub fn link_stats(&self) -> &LinkStats {
         &self.link.stats
     }

@@ -107,6 +107,11 @@ impl Plant {
         for id in listed {
             put_in_use(id);
         }
+        // Another thread may hold `old` a moment longer, and a new link must not overtake it then.
+        let kept: foldhash::HashSet<usize> = self.in_use().iter().map(|(_, now)| now.link_id()).collect();
+        for (_, before) in old.in_use().iter().filter(|(_, before)| !kept.contains(&before.link_id())) {
+            before.mark_link_replaced();
+        }
     }
 
     /// The station that a client means by dialling `address`. Of several there, it is the one that
