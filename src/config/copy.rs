@@ -11,7 +11,7 @@ use crate::{
     outbound::StationSettings,
     protocol::{
         Dialect, Payload,
-        device::{Device, IoRadix, Kind},
+        device::{Device, IoRadix, Kind, Width},
         failure::{Cause, Failure},
         field::Radix,
         op::{Access, Op, Span, Unit},
@@ -86,6 +86,11 @@ fn read_job(section: &Section<'_>, table: &Stations, places: &mut Places) -> Opt
         let Some(range) = range else { continue };
         places.destinations.push((range.station, section.place_of(key)));
         refuse_unknown_radix(section, key, range, table);
+        // One word of it is half its value: 65,541 would pass for 5.
+        if matches!(key, "when" | "status") && range.span.head.kind.width() == Width::Long {
+            let what = format!("{} has 32 bits, and `{key}` takes one word or bit", range.span.head);
+            section.error_at(key, what, "choose a bit or a word that the PLC's program sets or reads for this");
+        }
         if let Err(why) = check(range, matches!(key, "to" | "status"), table) {
             section.error_at(
                 key,

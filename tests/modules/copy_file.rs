@@ -51,6 +51,8 @@ fn a_key_that_makes_no_sense_is_refused() {
         (r#"when = "1/1:D0 > 40000""#, "add unsigned = true"),
         (r#"when = "1/1:D0 > -1", unsigned = true"#, "from 0 to 65535"),
         (r#"when = "1/1:M0 = 2""#, "from 0 to 1"),
+        (r#"when = "1/1:LCN0 < 100""#, "LCN0 has 32 bits"),
+        (r#"status = "LZ0""#, "LZ0 has 32 bits"),
         (r#"trigger = "level""#, "goes with `when`"),
         (r#"status = "D109""#, "lies within the copied range"),
         (r#"status = "1/2:D0""#, "a device of the target"),
