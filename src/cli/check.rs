@@ -5,7 +5,7 @@ use std::{
     path::PathBuf,
 };
 
-use super::{Exit, complain, counted};
+use super::{Exit, Status, complain, counted};
 use crate::{RouteFile, config::plantwide};
 
 /// Find the errors in route files
@@ -33,7 +33,7 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
         complain(&format!("{problem}\n"));
     }
     if !errors.is_empty() {
-        return Err(Exit { status: 1, message: counted(errors.len(), "error") });
+        return Err(Exit::plainly(Status::Failure, counted(errors.len(), "error")));
     }
     for file in &files {
         let table = &file.table;

@@ -6,6 +6,7 @@ mod check;
 mod connection;
 mod demo;
 mod diagnosis;
+mod exit;
 mod flags;
 mod logging;
 mod manual;
@@ -22,7 +23,6 @@ mod value;
 mod write;
 
 use std::{
-    fmt,
     io::{self, Write},
     process::ExitCode,
     time::Duration,
@@ -31,7 +31,7 @@ use std::{
 use clap::{Parser, Subcommand};
 use tokio::runtime::{self, Runtime};
 
-use crate::RouteFileError;
+use exit::{Exit, Status};
 
 /// A routing relay for Mitsubishi MELSEC PLCs: MC protocol, SLMP and MODBUS/TCP
 #[derive(Parser)]
@@ -69,49 +69,6 @@ enum Command {
     /// Print the manual page, in roff
     #[command(hide = true)]
     Man,
-}
-
-/// Why a command ends without success. The message is printed as it is.
-struct Exit {
-    status: u8,
-    message: String,
-}
-
-/// The exit statuses that scripts tell apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Status {
-    Failure = 1,
-    /// The same as for a flag that clap refuses.
-    Usage = 2,
-    Refused = 3,
-    /// The outcome of a write is then unknown.
-    NoAnswer = 4,
-}
-
-impl<E: std::error::Error + 'static> From<E> for Exit {
-    fn from(error: E) -> Self {
-        let error: &dyn std::error::Error = &error;
-        match error.downcast_ref::<io::Error>() {
-            // Whoever was reading the output has seen enough.
-            Some(error) if error.kind() == io::ErrorKind::BrokenPipe => Self { status: 0, message: String::new() },
-            _ if error.is::<RouteFileError>() => Self { status: 1, message: error.to_string() },
-            _ => Self::failure(error),
-        }
-    }
-}
-
-impl Exit {
-    fn with(status: Status, what: impl fmt::Display) -> Self {
-        Self { status: status as u8, message: format!("error: {what}") }
-    }
-
-    fn failure(what: impl fmt::Display) -> Self {
-        Self::with(Status::Failure, what)
-    }
-
-    fn usage(what: impl fmt::Display) -> Self {
-        Self::with(Status::Usage, what)
-    }
 }
 
 /// Runs the program with the process's arguments.

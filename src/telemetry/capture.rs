@@ -26,7 +26,7 @@ use pcap_file::{
     },
 };
 
-use crate::protocol::mc::frame::hide_passwords;
+use crate::protocol::mc::hide_passwords;
 
 /// Frames that wait for the disk. More are dropped: a slow disk must not slow the plant.
 const BACKLOG: usize = 4096;

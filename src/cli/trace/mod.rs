@@ -61,7 +61,7 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
     }
     match report.reached {
         true => Ok(()),
-        false => Err(Exit { status: Status::NoAnswer as u8, message: String::new() }),
+        false => Err(Exit::plainly(Status::NoAnswer, String::new())),
     }
 }
 
