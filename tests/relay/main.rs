@@ -12,6 +12,7 @@ mod support;
 mod addressing;
 mod captures;
 mod changes;
+mod client;
 mod conversion;
 mod errors;
 mod framing;
