@@ -127,6 +127,10 @@ impl Plc {
     async fn serve_udp(self: Arc<Self>, socket: Arc<UdpSocket>) {
         let mut input = [0; 2048];
         while let Ok((size, peer)) = socket.recv_from(&mut input).await {
+            // A late reply can meet a listener that has been given its port since, which then complains.
+            if self.station.protocol.request_size(&input[..size]) != Some(size) {
+                continue;
+            }
             let (pieces, socket) = (self.receive(&input[..size]).unwrap_or_default(), socket.clone());
             let plc = self.clone();
             tokio::spawn(async move {
