@@ -15,17 +15,17 @@ use proxies::Proxy;
 use rig::{Load, Rig};
 
 const RIG_CORE: &str = "1";
-const WARM_UP: Duration = Duration::from_millis(500);
+const WARM_UP: Duration = Duration::from_millis(150);
 
 #[derive(Parser)]
 struct Arguments {
     /// Run only the cases whose names contain one of these, and those they are compared with
     only: Vec<String>,
     /// Each figure is the median of this many rounds
-    #[arg(long, default_value_t = 5)]
+    #[arg(long, default_value_t = 21)]
     rounds: usize,
     /// The time that each case is measured for in each round
-    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "250ms", value_parser = humantime::parse_duration)]
     time: Duration,
     /// Draw the rates beside HAProxy's into this SVG file
     #[arg(long)]
@@ -43,7 +43,8 @@ struct Case {
     scan: Option<Duration>,
 }
 
-/// Each case, and the one that it is compared with.
+/// Each case, and the one that it is compared with. The two run close together, since a shared
+/// machine's speed changes from second to second.
 fn cases() -> Vec<(Case, Option<Case>)> {
     let case = |proxy: Proxy, dialect: Dialect, clients: usize| Case { proxy, dialect, clients, scan: None };
     let relay = |hops: u8| Proxy::Relay { hops, admin: false, full_table: false };
@@ -53,13 +54,17 @@ fn cases() -> Vec<(Case, Option<Case>)> {
     {
         let peer = case(Proxy::HaProxy { hops }, dialect, clients);
         cases.extend([(peer, None), (case(relay(hops), dialect, clients), Some(peer))]);
+        if (hops, dialect, clients) == (1, Mc, 64) {
+            let plain = case(relay(1), Mc, 64);
+            let variants =
+                [(true, false), (false, true)].map(|(admin, full_table)| Proxy::Relay { hops, admin, full_table });
+            cases.extend(variants.map(|proxy| (Case { proxy, ..plain }, Some(plain))));
+        }
         if dialect == Modbus {
             cases.push((case(Proxy::ModbusProxy, dialect, clients), Some(peer)));
         }
     }
-    let plain = case(relay(1), Mc, 64);
-    cases.push((Case { proxy: Proxy::Relay { hops: 1, admin: true, full_table: false }, ..plain }, Some(plain)));
-    cases.push((Case { proxy: Proxy::Relay { hops: 1, admin: false, full_table: true }, ..plain }, Some(plain)));
+
     let direct = Case { scan: Some(Duration::from_millis(5)), ..case(Proxy::None, Mc, 1) };
     cases.push((direct, None));
     cases.extend(["q", "qnu"].map(|cpu| (Case { proxy: Proxy::Merging(cpu), clients: 32, ..direct }, Some(direct))));
@@ -92,7 +97,7 @@ impl Case {
         let running = self.proxy.start(rig.plc_address(), if self.dialect == Mc { "mc" } else { "modbus" });
         rig.connect(running.address);
         // Each station of the full table is set up by its first request.
-        rig.run(if any_station { 4 * WARM_UP } else { WARM_UP });
+        rig.run(if any_station { 10 * WARM_UP } else { WARM_UP });
         let before = running.cpu_time();
         let tally = rig.run(time);
         let (cpu, seconds) = ((running.cpu_time() - before).as_secs_f64(), time.as_secs_f64());
