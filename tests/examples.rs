@@ -1,5 +1,5 @@
-//! The route files under `routes/`, which users start from, and the reference to their keys.
-//! `tests/interop` runs the files.
+//! The route files under `routes/`, which users start from, the reference to their keys, and the
+//! manual's links. `tests/interop` runs the files.
 
 use std::{
     fs,
@@ -8,18 +8,18 @@ use std::{
 
 use melrelay::RouteFile;
 
-fn route_files(folder: &Path) -> Vec<PathBuf> {
+fn files_in(folder: &Path, extension: &str) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     paths
-        .flat_map(|path| if path.is_dir() { route_files(&path) } else { vec![path] })
-        .filter(|path| path.extension().is_some_and(|extension| extension == "toml"))
+        .flat_map(|path| if path.is_dir() { files_in(&path, extension) } else { vec![path] })
+        .filter(|path| path.extension().is_some_and(|own| own == extension))
         .collect()
 }
 
 #[test]
 fn every_example_route_file_loads_without_a_warning() {
     let routes = Path::new(env!("CARGO_MANIFEST_DIR")).join("routes");
-    let files = route_files(&routes);
+    let files = files_in(&routes, "toml");
     assert!(files.contains(&routes.join("plant").join("office.toml")), "the subfolders were not searched");
 
     let problems: Vec<String> = files
@@ -42,4 +42,37 @@ fn the_reference_has_every_key_of_every_table() {
             assert!(forms.iter().any(|form| reference.contains(form)), "docs/route-file.md lacks `{key}` of {table}");
         }
     }
+}
+
+/// The lines of a Markdown page that are not in a code block.
+fn prose(page: &Path) -> String {
+    fs::read_to_string(page).unwrap().split("```").step_by(2).collect()
+}
+
+/// The anchor that GitHub gives a heading.
+fn anchor(heading: &str) -> String {
+    let words = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+    words.chars().filter(|&character| character.is_alphanumeric() || "-_".contains(character)).collect()
+}
+
+fn leads_somewhere(page: &Path, link: &str) -> bool {
+    let (path, heading) = link.split_once('#').unwrap_or((link, ""));
+    let target = if path.is_empty() { page.to_owned() } else { page.with_file_name(path) };
+    let is_wanted = |line: &str| line.starts_with('#') && anchor(line) == heading;
+    target.exists() && (heading.is_empty() || prose(&target).lines().any(is_wanted))
+}
+
+#[test]
+fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let mut links = Vec::new();
+    for page in files_in(&root.join("docs"), "md").into_iter().chain([root.join("README.md")]) {
+        for rest in prose(&page).split("](").skip(1) {
+            links.push((page.clone(), rest.split_once(')').unwrap().0.to_owned()));
+        }
+    }
+    assert!(links.iter().any(|(_, link)| link == "routing.md#time"), "the links were not found");
+
+    links.retain(|(page, link)| !link.contains("://") && !leads_somewhere(page, link));
+    assert!(links.is_empty(), "{links:#?}");
 }
