@@ -99,24 +99,26 @@ impl Listener {
         self.context.plant.load().hub.telemetry.incidents.warn(text);
     }
 
+    /// A program on this machine, such as `trace`, may dial a transparent listener itself and name
+    /// a station.
+    fn is_dialled_directly(&self, client: SocketAddr, dialled: SocketAddr) -> bool {
+        let own = self.address;
+        let is_own_ip = dialled.ip() == own.ip() || (own.ip().is_unspecified() && dialled.ip().is_loopback());
+        client.ip().is_loopback() && is_own_ip && dialled.port() == own.port()
+    }
+
     /// Takes a new client in, unless `allow` or `max_clients` forbids it.
     pub(super) fn admit(self: &Arc<Self>, peer: SocketAddr, dialled: SocketAddr) -> Option<Guest> {
         let (current, mut client) = (self.current.load_full(), Client::new(peer));
-        // A program on this machine, such as `trace`, may dial the listener itself and name a station.
-        let is_direct = dialled == self.address
-            || (self.address.ip().is_unspecified()
-                && dialled.port() == self.address.port()
-                && dialled.ip().is_loopback());
-        let meant_for =
-            Some(dialled).filter(|_| current.settings.transparent && !(is_direct && client.address.ip().is_loopback()));
-        client.meant_for = meant_for;
+        let is_diverted = current.settings.transparent && !self.is_dialled_directly(client.address, dialled);
+        client.meant_for = is_diverted.then_some(dialled);
         let client = Arc::new(client);
         let (settings, ip) = (&current.settings, client.address.ip());
         if !settings.policy.allows(ip) {
             self.warn(&format!("{ip} was turned away because it is not in `allow`"));
             return None;
         }
-        if meant_for.is_some() && self.context.plant.load().station_at(dialled).is_none() {
+        if is_diverted && self.context.plant.load().station_at(dialled).is_none() {
             self.warn(&format!(
                 "{ip} was turned away because no [[station]] has the address that it dialled, {dialled}"
             ));

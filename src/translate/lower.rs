@@ -67,7 +67,7 @@ impl Target {
         let limits = self.limits(self.format());
         let names_addresses = access.spans.iter().all(|span| span.head.kind.is_modbus());
         // MODBUS has no words of bits.
-        if names_addresses || self.dialect == Dialect::Modbus {
+        if (names_addresses || self.dialect == Dialect::Modbus) && access.spans.iter().any(|span| span.is_packed()) {
             shape.pass(|span, parts| in_bits_if(span.is_packed(), span, parts))?;
         }
         match (names_addresses, self.dialect == Dialect::Modbus) {
