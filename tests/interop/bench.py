@@ -10,7 +10,7 @@ from typing import TypeVar
 import pytest
 
 from clients import Client, Refused
-from processes import Keys, Process, listeners, toml
+from processes import HOST, Keys, Process, listeners, toml
 from servers import BIT_DEVICES, Station
 
 C = TypeVar("C", bound=Client)
@@ -63,6 +63,7 @@ class Bench(ExitStack):
             listen=listeners("1/1", {1: "1/1"}),
             station=[{key: value for key, value in keys.items() if value is not None}],
             map={"own": modbus_map} if modbus_map else {},
+            admin={"bind": f"{HOST}:0"},
         )
 
 

@@ -5,7 +5,9 @@ import os
 import re
 import subprocess
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 HOST = "127.0.0.1"
@@ -17,6 +19,13 @@ Keys = Mapping[str, object]
 
 def program() -> str:
     return os.environ["MELRELAY"]
+
+
+def wait_until(what: str, has_happened: Callable[[], object]) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not has_happened():
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.002)
 
 
 def toml(value: object) -> str:
@@ -56,6 +65,15 @@ class Process:
         found = re.search(line, self.log.read_text(), re.IGNORECASE)
         assert found, self.log.read_text()
         return int(found[1])
+
+    def link_count(self, field: str) -> int:
+        """A count from `/api/status`, over all links."""
+        found = re.search(r"http://\S+:(\d+)", self.log.read_text())
+        assert found, self.log.read_text()
+        with closing(HTTPConnection(HOST, int(found[1]), timeout=PATIENCE)) as admin:
+            admin.request("GET", "/api/status")
+            stations = json.load(admin.getresponse())["stations"]
+        return sum(station["link"][field] for station in stations if station["link"])
 
     def stop(self) -> None:
         self.child.terminate()

@@ -2,7 +2,8 @@
 
 import asyncio
 import threading
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal, TypeVar
 
@@ -34,6 +35,18 @@ def in_loop(work: Coroutine[Any, Any, T]) -> T:
     return asyncio.run_coroutine_threadsafe(work, loop).result(PATIENCE)
 
 
+@contextmanager
+def paused_stations() -> Iterator[None]:
+    """Meanwhile the kernel takes connections and requests for the stations, and they answer none."""
+    paused, resumed = threading.Event(), threading.Event()
+    loop.call_soon_threadsafe(lambda: (paused.set(), resumed.wait()))
+    try:
+        assert paused.wait(PATIENCE)
+        yield
+    finally:
+        resumed.set()
+
+
 def modbus_address(device: str, number: int) -> tuple[str, int]:
     table, start = DEFAULT_ASSIGNMENT.get(device, (device, 0))
     return table, start + number
@@ -48,14 +61,12 @@ class Plc:
         frame: str = "3e",
         encoding: Encoding = Encoding.BINARY,
         transport: Transport = "tcp",
-        scan: float = 0,
         password: str = "",
     ) -> None:
         target = replace(CPUS[cpu], password=password)
         self.simulator = PlcSimulator(
             target=target,
             entries=[Entry("port", transport, encoding=encoding, frame=FrameType(frame.upper()))],
-            pathology=replace(target.pathology, late_reply_s=scan),
             memory=DeviceMemory([*target.memory().ranges.values(), MemoryRange("ZR", 0, 32767)]),
             host=HOST,
         )
@@ -79,11 +90,13 @@ class Plc:
         else:
             self.simulator.memory.write_words(device, number, values)
 
+    def frames(self, direction: Literal["rx", "tx"]) -> list[bytes]:
+        return [record.data for record in self.simulator.transcript if record.direction == direction]
+
     def commands(self) -> list[int]:
         """The command of each binary request that has arrived."""
         at = 15 if self.keys["protocol"] == "4e" else 11
-        requests = (record.data for record in self.simulator.transcript if record.direction == "rx")
-        return [int.from_bytes(request[at : at + 2], "little") for request in requests]
+        return [int.from_bytes(request[at : at + 2], "little") for request in self.frames("rx")]
 
     def stop(self) -> None:
         in_loop(self.simulator.aclose())

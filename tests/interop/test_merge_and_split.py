@@ -1,21 +1,20 @@
 """Requests that the relay puts together or cuts up, judged by a server that enforces each CPU's limits."""
 
-import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import cycle
 
 import pytest
 from aslmp import Encoding
 
 from bench import ONLY, Bench, refusal
-from clients import CLIENTS, Client, PlcCommSlmp, Pymcprotocol
-from processes import PATIENCE, Process
-from servers import Meter, Plc
+from clients import CLIENTS, PlcCommSlmp, Pymcprotocol
+from processes import Process, wait_until
+from servers import Meter, Plc, paused_stations
 
 BATCH_READ, RANDOM_READ, BLOCK_READ, BATCH_WRITE = 0x0401, 0x0403, 0x0406, 0x1401
-# Slow enough for reads to queue up behind one another.
-SCAN = 0.01
+# The read that `ask_together` sends first.
+AHEAD = BATCH_READ
 
 Read = tuple[str, int, int]
 SCATTERED: list[Read] = [
@@ -26,73 +25,67 @@ SCATTERED: list[Read] = [
 ]
 
 
-def poll_together(bench: Bench, relay: Process, plc: Plc, reads: Sequence[Read], until: Callable[[int], bool]) -> None:
-    """Gives each read a client, of each kind in turn, and checks every value, until `until(reads made)` holds."""
+def ask_together(bench: Bench, relay: Process, reads: Sequence[Read]) -> list[Future[list[int]]]:
+    """Gives each read a client, of each kind in turn, and queues them all behind one more that the PLC sits on.
+
+    Clients that poll freely can fall into step and never meet in the queue.
+    """
     clients = [bench.client(connect(relay, ONLY)) for connect, _ in zip(cycle(CLIENTS.values()), reads, strict=False)]
-
-    def ask(client: Client, read: Read) -> list[int]:
-        return client.read(*read)
-
-    deadline, rounds = time.monotonic() + PATIENCE, 0
-    with ThreadPoolExecutor(len(reads)) as threads:
-        while rounds < 5 or not until(rounds * len(reads)):
-            assert time.monotonic() < deadline, "the reads were not merged"
-            for read in reads:
-                bench.fill(plc, *read)
-            assert list(threads.map(ask, clients, reads)) == [plc.get(*read) for read in reads]
-            rounds += 1
+    answers = []
+    with ThreadPoolExecutor(1 + len(reads)) as threads, paused_stations():
+        ahead = threads.submit(bench.client(Pymcprotocol(relay, ONLY)).read, "D", 0, 1)
+        wait_until("the link to be busy", lambda: relay.link_count("sent") == 1)
+        for client, read in zip(clients, reads, strict=True):
+            answers.append(threads.submit(client.read, *read))
+            wait_until(f"{read} to be queued", lambda: relay.link_count("queued") == len(answers))
+    ahead.result()
+    return answers
 
 
-def replies(plc: Plc) -> list[bytes]:
-    return [record.data for record in plc.simulator.transcript if record.direction == "tx"]
+def read_together(bench: Bench, relay: Process, plc: Plc, reads: Sequence[Read]) -> None:
+    for read in reads:
+        bench.fill(plc, *read)
+    assert [answer.result() for answer in ask_together(bench, relay, reads)] == [plc.get(*read) for read in reads]
 
 
 @pytest.mark.parametrize(("cpu", "command"), [("fx5", BLOCK_READ), ("iq-r", BLOCK_READ), ("qnu", RANDOM_READ)])
 def test_scattered_reads_go_out_as_one_command_that_the_cpu_accepts(bench: Bench, cpu: str, command: int) -> None:
-    plc = bench.station(Plc(cpu, scan=SCAN))
-    poll_together(bench, bench.relay_to(plc), plc, SCATTERED, lambda _: command in plc.commands())
-    # A merged read that is refused is run again singly, so the clients alone would not show it.
-    assert {reply[9:11] for reply in replies(plc)} == {b"\0\0"}
+    plc = bench.station(Plc(cpu))
+    read_together(bench, bench.relay_to(plc), plc, SCATTERED)
+    assert plc.commands() == [AHEAD, command]
 
 
-@pytest.mark.parametrize("cpu", ["fx5", "iq-r", "qnu"])
-def test_reads_are_merged_for_an_ascii_port(bench: Bench, cpu: str) -> None:
-    plc = bench.station(Plc(cpu, encoding=Encoding.ASCII_XY_HEX, scan=SCAN))
+@pytest.mark.parametrize(("cpu", "requests"), [("fx5", 1), ("iq-r", 1), ("qnu", 2)])
+def test_reads_are_merged_for_an_ascii_port(bench: Bench, cpu: str, requests: int) -> None:
+    """Some 650 words fit one block read, or two random reads of 192 double words."""
+    plc = bench.station(Plc(cpu, encoding=Encoding.ASCII_XY_HEX))
     large = [*SCATTERED, *[("D", 700 * place, 60) for place in range(10)]]
-    poll_together(bench, bench.relay_to(plc, xy_radix="hex"), plc, large, lambda made: len(replies(plc)) < made / 2)
-    assert {reply[18:22] for reply in replies(plc)} == {b"0000"}
+    read_together(bench, bench.relay_to(plc, xy_radix="hex"), plc, large)
+    # A merged read that is refused is run again singly, so the clients alone would not show it.
+    assert [reply[18:22] for reply in plc.frames("tx")[1:]] == [b"0000"] * requests
 
 
 def test_without_a_cpu_only_batch_reads_are_sent(bench: Bench) -> None:
-    plc = bench.station(Plc("iq-r", scan=SCAN))
-    reads = [*[("D", 30 * place, 10) for place in range(12)], *SCATTERED[:3]]
-    poll_together(bench, bench.relay_to(plc, cpu=None), plc, reads, lambda made: len(plc.commands()) < made)
-    assert set(plc.commands()) == {BATCH_READ}
+    plc = bench.station(Plc("iq-r"))
+    near, far = [("D", 30 * place, 10) for place in range(12)], SCATTERED[1:3]
+    read_together(bench, bench.relay_to(plc, cpu=None), plc, near + far)
+    assert plc.commands() == [AHEAD] + [BATCH_READ] * (1 + len(far))
 
 
 def test_with_merging_off_each_read_is_sent(bench: Bench) -> None:
     plc = bench.station(Plc("fx5"))
-    poll_together(bench, bench.relay_to(plc, merge=False), plc, SCATTERED, lambda _: True)
-    assert plc.commands() == [BATCH_READ] * 5 * len(SCATTERED)
+    read_together(bench, bench.relay_to(plc, merge=False), plc, SCATTERED)
+    assert plc.commands() == [AHEAD] + [BATCH_READ] * len(SCATTERED)
 
 
 def test_one_clients_bad_address_spoils_no_other_clients_read(bench: Bench) -> None:
-    plc = bench.station(Plc("fx5", scan=SCAN))
-    relay = bench.relay_to(plc)
-    stray = bench.client(Pymcprotocol(relay, ONLY))
-
-    def stray_until_a_merged_read_is_refused() -> None:
-        # A new address each time, since the relay keeps a read that was refused out of its merges.
-        for number in range(8000, 8000 + int(PATIENCE / SCAN)):
-            assert refusal(stray.read, "D", number, 1) == 0xC056
-            if sum(reply[9:11] != b"\0\0" for reply in replies(plc)) > number - 7999:
-                return
-        pytest.fail("the bad read was never merged")
-
-    with ThreadPoolExecutor(1) as thread:
-        straying = thread.submit(stray_until_a_merged_read_is_refused)
-        poll_together(bench, relay, plc, SCATTERED, lambda _: straying.done())
-        straying.result()
+    plc = bench.station(Plc("fx5"))
+    for read in SCATTERED:
+        bench.fill(plc, *read)
+    stray, *answers = ask_together(bench, bench.relay_to(plc), [("D", 8000, 1), *SCATTERED])
+    assert refusal(stray.result) == 0xC056
+    assert [answer.result() for answer in answers] == [plc.get(*read) for read in SCATTERED]
+    assert plc.commands() == [AHEAD, BLOCK_READ] + [BATCH_READ] * (1 + len(SCATTERED))
 
 
 @pytest.mark.parametrize(
