@@ -144,7 +144,8 @@ impl Client {
         client
     }
 
-    /// Reads `count` devices from `device`, such as `"D100"`. A bit's value is 0 or 1.
+    /// Reads `count` devices from `device`, such as `"D100"`. A bit's value is 0 or 1. X and Y are
+    /// numbered in hexadecimal, so an FX's Y20 is `"Y10"`.
     pub async fn read(&self, device: &str, count: usize) -> Result<Vec<u16>, ClientError> {
         self.read_access(&self.access(device, count)?).await
     }
@@ -257,6 +258,16 @@ impl ClientError {
             Trouble::Refused(code, _) => u16::try_from(code).ok(),
             Trouble::Failed(_) => None,
         }
+    }
+
+    /// Whether a write that failed may have changed devices all the same: it got no answer, here
+    /// or at a relay on the way, or it was cut into requests of which the first succeeded.
+    pub fn may_have_run(&self) -> bool {
+        self.wrote_part
+            || match &self.trouble {
+                Trouble::Refused(code, dialect) => codes::is_silence(*code, *dialect),
+                Trouble::Failed(failure) => failure.may_have_run(),
+            }
     }
 }
 

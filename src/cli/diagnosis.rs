@@ -51,11 +51,9 @@ impl Diagnosis {
 
     /// `who` answered with this code.
     pub fn of_code(who: &str, code: u32, dialect: Dialect) -> Self {
-        // A gateway's word that the station is silent is no refusal: a write may have got through.
-        let is_silence = codes::translate(code, dialect, Dialect::Modbus) == NO_RESPONSE;
         let (described, meaning) = (codes::describe(code, dialect), meaning(code, dialect));
         Self {
-            status: if is_silence { Status::NoAnswer } else { Status::Refused },
+            status: if codes::is_silence(code, dialect) { Status::NoAnswer } else { Status::Refused },
             message: format!("{who} answered with {described}"),
             code: Some(Self::digits(&described)),
             meaning: meaning.map(|meaning| meaning.means),

@@ -43,12 +43,17 @@ impl Place {
             (Width::Long, None) => Type::U32,
             _ => Type::Bit,
         });
+        let format = Format { of, high_first: typing.high_first };
         let why = match (width, bit, of) {
             (Width::Bit | Width::Long, Some(_), _) => "only a word device has bits to name",
             (Width::Word, Some(_), of) if of != Type::Bit => "it is one bit, so leave out --as",
             (Width::Word, None, Type::Bit) => "name the word's first bit, as in D100.0",
             (Width::Long, None, of) if !matches!(of, Type::I32 | Type::U32) => "it has 32 bits: use --as i32 or u32",
-            _ => return Ok(Self { device, bit, format: Format { of, high_first: typing.high_first }, io }),
+            (Width::Long, ..) if format.high_first => "it is one 32-bit device, so leave out --high-first",
+            _ if format.high_first && format.words() == 1 && of != Type::Text => {
+                "--high-first is for a text, or a number of several words: see --as"
+            }
+            _ => return Ok(Self { device, bit, format, io }),
         };
         Err(Exit::usage(format!("{text:?}: {why}")))
     }

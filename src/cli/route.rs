@@ -1,13 +1,14 @@
 //! `melrelay route`
 
 use std::{
+    fmt::Display,
     io::{self, Write},
     path::PathBuf,
 };
 
 use serde::Serialize;
 
-use super::{Exit, flags::parse_destination, print_json};
+use super::{Exit, Status, diagnosis::Diagnosis, flags::parse_destination, print_json};
 use crate::{
     RouteFile, StationId,
     outbound::Protocol,
@@ -43,13 +44,16 @@ struct Explanation {
 
 pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
     let (file, nothing) = (RouteFile::load(&arguments.file)?, Learned::default());
-    let Destination::Station(destination) = file.table.identify(arguments.station, None)? else {
-        return Err(Exit::failure(format!(
+    let no_route = |why: &dyn Display| Diagnosis::new(Status::Failure, why.to_string()).into_exit(arguments.json);
+    let Destination::Station(destination) =
+        file.table.identify(arguments.station, None).map_err(|why| no_route(&why))?
+    else {
+        return Err(no_route(&format!(
             "{} is this relay itself: a request for it goes to the listener's `local`",
             arguments.station
         )));
     };
-    let hop = file.table.next_hop(destination, &nothing)?;
+    let hop = file.table.next_hop(destination, &nothing).map_err(|why| no_route(&why))?;
     let settings = Plant::settings_of(&hop);
     let (link, timeout) = (&settings.link, hop.timeout.unwrap_or(settings.timeout));
     let explanation = Explanation {

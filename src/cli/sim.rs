@@ -12,7 +12,7 @@ use super::{
     logging::Logging,
     signals::Signals,
 };
-use crate::{Simulator, inbound::Protocol, simulator::Role, translate::cpu::Cpu};
+use crate::{Simulator, config::parse_bind, inbound::Protocol, simulator::Role, translate::cpu::Cpu};
 
 /// Run a simulated PLC
 ///
@@ -26,7 +26,7 @@ Examples:
   melrelay sim --bind 127.0.0.1:5502 --protocol modbus")]
 pub(super) struct Arguments {
     /// The address and port to listen on
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:1025")]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:1025", value_parser = parse_bind)]
     bind: SocketAddr,
     /// Play a PLC, or a MODBUS device with all four tables and the file records
     #[arg(long, default_value = "mc", ignore_case = true, value_parser = one_of(&[("mc", Protocol::Mc), ("modbus", Protocol::Modbus)]))]

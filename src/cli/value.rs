@@ -4,6 +4,8 @@ use std::{fmt, ops::RangeInclusive};
 
 use serde::Serialize;
 
+use crate::protocol::constant;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Type {
@@ -121,15 +123,11 @@ impl Format {
         Ok(self.reorder(bytes.chunks(2).map(|pair| u16::from_le_bytes(first(pair))).collect()))
     }
 
-    /// Decimal, `0x1F`, or a ladder program's `K31` and `H1F`.
     fn parse_integer(self, text: &str) -> Option<i64> {
-        let text = text.trim().to_lowercase();
-        match (self.of, text.strip_prefix("0x").or(text.strip_prefix('h'))) {
-            (Type::Bit, _) if matches!(&*text, "on" | "true") => Some(1),
-            (Type::Bit, _) if matches!(&*text, "off" | "false") => Some(0),
-            (_, Some(digits)) => u32::from_str_radix(digits, 16).ok().map(i64::from),
-            (Type::Hex, None) => u32::from_str_radix(&text, 16).ok().map(i64::from),
-            (_, None) => text.strip_prefix('k').unwrap_or(&text).parse().ok(),
+        match self.of {
+            Type::Bit => constant::bit(text),
+            Type::Hex => constant::hexadecimal(text),
+            _ => constant::integer(text),
         }
     }
 

@@ -35,7 +35,7 @@ pub(crate) fn parse_source(text: &str) -> Result<SocketAddr, String> {
 }
 
 /// An address to listen on.
-pub(super) fn parse_bind(text: &str) -> Result<SocketAddr, String> {
+pub(crate) fn parse_bind(text: &str) -> Result<SocketAddr, String> {
     let text: String = text.split_whitespace().collect();
     let address = text.to_lowercase().replacen("localhost:", "127.0.0.1:", 1);
     address

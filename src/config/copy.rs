@@ -21,7 +21,7 @@ use crate::{
     translate::{Plan, Target},
 };
 
-const KEYS: &[&str] =
+pub(super) const KEYS: &[&str] =
     &["name", "from", "to", "count", "every", "on_change", "when", "trigger", "unsigned", "status", "xy_radix"];
 const MAX_JOBS: usize = 1024;
 const MAX_COUNT: u32 = 8000;
@@ -39,10 +39,31 @@ pub(super) fn read(root: &Section<'_>, table: &Stations, places: &mut Places) ->
                     "remove one, or give each its own `name`",
                 );
             }
-            job => jobs.extend(job),
+            Some(job) => {
+                warn_of_rivals(&section, &job, &jobs);
+                jobs.push(job);
+            }
+            None => {}
         }
     }
     jobs
+}
+
+/// Jobs with `when` may well take turns at one range.
+fn warn_of_rivals(section: &Section<'_>, job: &CopySettings, earlier: &[CopySettings]) {
+    let is_rival = |other: &&CopySettings| {
+        let (ours, theirs) = (job.to.span, other.to.span);
+        (job.to.station, ours.head.kind) == (other.to.station, theirs.head.kind)
+            && ours.head.kind != Kind::Message
+            && ours.numbers().start < theirs.numbers().end
+            && theirs.numbers().start < ours.numbers().end
+            && job.when.is_none()
+            && other.when.is_none()
+    };
+    if let Some(other) = earlier.iter().find(is_rival) {
+        let what = format!("this job and {:?} keep overwriting each other in {}", other.name, other.to);
+        section.warn_at("to", what, "give each its own devices");
+    }
 }
 
 fn read_job(section: &Section<'_>, table: &Stations, places: &mut Places) -> Option<CopySettings> {
@@ -77,12 +98,14 @@ fn read_job(section: &Section<'_>, table: &Stations, places: &mut Places) -> Opt
     let unit = if from.span.unit == to.span.unit { from.span.unit } else { Unit::Word };
     (from.span, to.span) = (Span::new(from.span.head, unit, count), Span::new(to.span.head, unit, count));
     let status_range = status.map(|status| Range { span: Span::of(status, 1), ..to });
-    for (key, range) in [
+    let ranges = [
         ("from", Some(from)),
         ("to", Some(to)),
         ("when", when.as_ref().map(|when| when.device)),
         ("status", status_range),
-    ] {
+    ];
+    refuse_idle_radix(section, &names, ranges.into_iter().filter_map(|(_, range)| range));
+    for (key, range) in ranges {
         let Some(range) = range else { continue };
         places.destinations.push((range.station, section.place_of(key)));
         refuse_unknown_radix(section, key, range, table);
@@ -165,6 +188,22 @@ fn refuse_unknown_radix(section: &Section<'_>, key: &str, Range { station, span,
             key,
             format!("{} may be hexadecimal or octal: only another relay knows the CPU of {station}", span.head),
             "add xy_radix = \"hex\" to this job, or \"octal\" for an FX",
+        );
+    }
+}
+
+/// A job's `xy_radix` is for far stations. If it has none, the key was meant for one that it does not reach.
+fn refuse_idle_radix(section: &Section<'_>, names: &Names<'_>, ranges: impl Iterator<Item = Range>) {
+    let io_ranges = ranges.filter(|range| matches!(range.span.head.kind, Kind::X | Kind::Y));
+    let (near, far): (Vec<_>, Vec<_>) = io_ranges.partition(|range| target_of(range.station, names.table).is_some());
+    if section.has("xy_radix")
+        && far.is_empty()
+        && let Some(Range { station, .. }) = near.iter().find(|range| range.io != names.far_io)
+    {
+        section.error_at(
+            "xy_radix",
+            format!("X and Y of {station} are numbered as its own entry says, and that is the other way"),
+            "set `cpu` or `xy_radix` on that [[station]]; a job's is for stations behind other relays",
         );
     }
 }

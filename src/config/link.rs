@@ -14,7 +14,7 @@ use crate::{
     outbound::{LinkSettings, Protocol, StationSettings},
     protocol::{
         Dialect,
-        device::IoRadix,
+        device::{IoRadix, Kind},
         field::{Code, Radix},
         op::Class,
         serial::Frame,
@@ -66,6 +66,9 @@ pub(super) const KEYS: &[&str] = &[
 
 const ACCESS: [(&str, Class); 3] = [("write", Class::Write), ("read", Class::Read), ("full", Class::Full)];
 
+const CPU_HINT: &str =
+    "it names a series and not a model; docs/translation.md lists them, and `melrelay probe` finds it for most ports";
+
 pub(super) const LEAST_TIMEOUT: Duration = Duration::from_millis(1);
 const MAX_CONNECTIONS: usize = 64;
 const MAX_QUEUE: usize = 1_000_000;
@@ -92,7 +95,7 @@ fn applies(key: &str, protocol: Protocol) -> Result<(), &'static str> {
         "code" | "cpu" | "xy_radix" | "zr_radix" | "model_code" if protocol == Modbus => {
             (false, "it describes a MELSEC PLC")
         }
-        "code" | "cpu" | "xy_radix" | "zr_radix" | "model_code" | "merge" | "split" | "map" => {
+        "code" | "cpu" | "zr_radix" | "model_code" | "merge" | "split" | "map" => {
             (protocol != Relay, "requests are translated by the relay that dials the PLC: set it there")
         }
         "unit" => {
@@ -141,7 +144,7 @@ pub(super) fn read(section: &Section<'_>, default: Protocol, is_used: bool, maps
         }
     }
     let keys = Keys { section, protocol };
-    let cpu = keys.read("cpu", |section, key| section.choice(key, &cpu::names()));
+    let cpu = keys.read("cpu", |section, key| section.choice_or(key, &cpu::names(), |_| CPU_HINT.to_owned()));
     let mut link = link_settings(&keys, cpu);
     let shares = keys.read("share_connection", Section::flag).unwrap_or(false);
     let shared_unit = shares.then(|| std::mem::replace(&mut link.unit, u8::MAX));
@@ -151,12 +154,18 @@ pub(super) fn read(section: &Section<'_>, default: Protocol, is_used: bool, maps
         Some(port) => Dialect::Mc(port.code()),
         None => protocol.dialect(link.code, cpu),
     };
+    let timeout = section.duration("timeout", LEAST_TIMEOUT).unwrap_or(StationSettings::DEFAULT_TIMEOUT);
+    let target = target(&keys, Target { cpu, serial, ..Target::new(dialect) }, is_used, maps);
     if is_used {
         check_together(section, &link, dialect, cpu);
+        check_pauses(section, &link, timeout);
+    }
+    if is_used && protocol == Protocol::Relay {
+        check_far_radix(section, &target.gate);
     }
     StationSettings {
-        target: Arc::new(target(&keys, Target { cpu, serial, ..Target::new(dialect) }, is_used, maps)),
-        timeout: section.duration("timeout", LEAST_TIMEOUT).unwrap_or(StationSettings::DEFAULT_TIMEOUT),
+        target: Arc::new(target),
+        timeout,
         keep_route: section.flag("keep_route").unwrap_or(false),
         shared_unit,
         group: section.number("group", 1..=9),
@@ -230,6 +239,28 @@ fn check_together(section: &Section<'_>, link: &LinkSettings, dialect: Dialect, 
             Protocol::Serial => report.error(place, what, "use protocol = \"1c\""),
             _ => report.warn(place, what, "use protocol = \"1e\", unless this one is a compatible that has 3E"),
         }
+    }
+}
+
+fn check_pauses(section: &Section<'_>, link: &LinkSettings, timeout: Duration) {
+    for (key, pause) in [("connect_delay", link.connect_delay), ("gap", link.gap)] {
+        if pause >= timeout {
+            let (pause, timeout) = (humantime::format_duration(pause), humantime::format_duration(timeout));
+            let what = format!("a request that waits out this `{key}` of {pause} misses its `timeout` of {timeout}");
+            section.warn_at(key, what, "shorten it, or lengthen `timeout`; \"ms\" is milliseconds, and \"m\" minutes");
+        }
+    }
+}
+
+/// On a `relay` station, `xy_radix` says only how its `writable` is written.
+fn check_far_radix(section: &Section<'_>, gate: &Gate) {
+    if gate.has_ambiguous_io() && !section.has("xy_radix") {
+        let what = "X and Y in `writable` may be hexadecimal or octal: only another relay knows the CPU";
+        section.error_at("writable", what, "add xy_radix = \"hex\" here, or \"octal\" for an FX");
+    }
+    if section.has_own("xy_radix") && !gate.guards(&[Kind::X, Kind::Y]) {
+        let what = "on a `relay` station, `xy_radix` is only for X and Y in its `writable`";
+        section.error_at("xy_radix", what, "requests are translated by the relay that dials the PLC: set it there");
     }
 }
 

@@ -19,7 +19,7 @@ use crate::{
     net::Transport,
     protocol::{
         buffer::MAX_RAW_WORDS,
-        device::{Device, Kind},
+        device::Device,
         field::Radix,
         op::{Class, Span},
         station::StationId,
@@ -28,7 +28,7 @@ use crate::{
     translate::gate::Writable,
 };
 
-const KEYS: &[&str] = &[
+pub(super) const KEYS: &[&str] = &[
     "protocol",
     "bind",
     "transport",
@@ -132,11 +132,25 @@ fn check_transparent(section: &Section<'_>, protocol: Protocol, transport: Trans
 }
 
 pub(super) fn allow(section: &Section<'_>) -> Option<Vec<IpNet>> {
-    section.list("allow", r#"["192.0.2.0/24", "198.51.100.7"]"#, |text| {
+    let networks = section.list("allow", r#"["192.0.2.0/24", "198.51.100.7"]"#, |text| {
         let text: String = text.split_whitespace().collect();
         let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         network.map_err(|_| format!("{text:?} is neither an IP address nor a network"))
-    })
+    })?;
+    if networks.is_empty() && section.get("allow")?.get_ref().as_array().is_some_and(|items| items.is_empty()) {
+        section.warn_at(
+            "allow",
+            "an empty `allow` lets nobody in",
+            "list the clients, or remove it to let everyone in",
+        );
+    }
+    // `ip address` shows one machine in this way.
+    for network in networks.iter().filter(|network| network.trunc() != **network) {
+        let (one, all) = (network.addr(), network.trunc());
+        let hint = format!("write \"{one}\" for that one client, or \"{all}\" for its network");
+        section.warn_at("allow", format!("\"{network}\" lets in all of {all}"), hint);
+    }
+    Some(networks)
 }
 
 fn policy(section: &Section<'_>, protocol: Option<Protocol>, places: &mut Places) -> Policy {
@@ -158,7 +172,11 @@ fn policy(section: &Section<'_>, protocol: Option<Protocol>, places: &mut Places
             }
             _ => Err(format!("{text:?} is not a range of word devices")),
         });
-    if gate.guards(&[Kind::X, Kind::Y]) && !section.has("xy_radix") {
+    if let Some(Err(denial)) = fixed_buffer.map(|span| gate.check_write(span)) {
+        let what = format!("a message that fills `fixed_buffer` would be denied: {denial}");
+        section.warn_at("fixed_buffer", what, "let the listener's `access` and `writable` cover it");
+    }
+    if gate.has_ambiguous_io() && !section.has("xy_radix") {
         places.unstated_radixes.push(section.place_of("writable"));
     }
     let room = 2 * fixed_buffer.map_or(MAX_RAW_WORDS, |range| range.count) as usize;

@@ -3,11 +3,11 @@
 
 use std::{cell::RefCell, sync::Arc};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::{
     Place,
-    section::{Section, closest},
+    section::{Section, suggest},
 };
 use crate::{
     protocol::{
@@ -37,6 +37,8 @@ type Read = (Arc<Map>, Arc<Placed>);
 pub(super) struct Maps<'a> {
     sections: Vec<(&'a str, Section<'a>)>,
     read: RefCell<HashMap<(usize, IoRadix), Read>>,
+    /// Those that a `map` key names.
+    named: RefCell<HashSet<usize>>,
 }
 
 impl<'a> Maps<'a> {
@@ -54,19 +56,19 @@ impl<'a> Maps<'a> {
                 sections.extend(all.table(name, "[map.meters]: a map needs a name").map(|section| (name, section)));
             }
         }
-        Self { sections, read: RefCell::default() }
+        Self { sections, read: RefCell::default(), named: RefCell::default() }
     }
 
     /// The map that a section's `map` key names, checked against the station that it is for.
     pub fn named_by(&self, section: &Section<'_>, io: IoRadix, station: Option<&Target>) -> Option<Arc<Map>> {
         let names = || self.sections.iter().map(|(name, _)| *name);
-        let given = section.get("map")?.get_ref().as_str().unwrap_or_default();
-        let example = format!("{:?}", closest(given, names()).or(names().next()).unwrap_or("meters"));
-        let index = section.parse("map", &example, |name| {
-            names()
-                .position(|known| known.eq_ignore_ascii_case(name))
-                .ok_or_else(|| format!("the file has no [map.{name}]"))
-        })?;
+        let name = section.parse("map", "\"meters\"", |name| Ok(name.to_owned()))?;
+        let Some(index) = names().position(|known| known.eq_ignore_ascii_case(&name)) else {
+            let hint = if self.sections.is_empty() { "add it".to_owned() } else { suggest("map", &name, names()) };
+            section.error_at("map", format!("the file has no [map.{name}]"), hint);
+            return None;
+        };
+        self.named.borrow_mut().insert(index);
         let station = station?;
         let (map, entries) = self.get(index, io)?;
         if station.dialect == Dialect::Modbus {
@@ -84,9 +86,13 @@ impl<'a> Maps<'a> {
         Some(map)
     }
 
-    /// Finds the errors of the maps that no station has used.
+    /// Reports the maps that no station has used, and their errors.
     pub fn check_unused(&self) {
-        for index in 0..self.sections.len() {
+        for (index, (name, section)) in self.sections.iter().enumerate() {
+            if !self.named.borrow().contains(&index) {
+                let what = format!("no station uses [map.{name}]; one without `map` has the default assignment");
+                section.context.report().warn(section.place, what, format!("add map = {name:?} to its [[station]]"));
+            }
             if !self.read.borrow().keys().any(|(used, _)| *used == index) {
                 self.get(index, IoRadix::Hex);
             }

@@ -3,6 +3,7 @@
 mod address;
 mod appliance;
 mod copy;
+mod hazards;
 mod link;
 mod listen;
 mod maps;
@@ -20,7 +21,7 @@ use std::{net::IpAddr, path::Path, sync::Arc};
 use foldhash::HashMap;
 use toml::de::DeTable;
 
-pub(crate) use address::{parse_address, parse_source};
+pub(crate) use address::{parse_address, parse_bind, parse_source};
 pub use problem::RouteFileError;
 pub(crate) use problem::{Place, Report};
 use section::Section;
@@ -33,6 +34,20 @@ use crate::{
 const KEYS: &[&str] = &["name", "threads", "listen", "network", "station", "route", "map", "copy", "admin", "failover"];
 const MAX_THREADS: usize = 256;
 const MAX_LISTENERS: usize = 256;
+
+/// Where a key belongs that stands in the wrong table.
+fn homes_of(key: &str) -> Option<String> {
+    let homes: [(&str, &[&[&str]]); 6] = [
+        ("above the first table", &[&["name", "threads"]]),
+        ("in [[listen]]", &[listen::KEYS]),
+        ("in [[station]]", &[routing::STATION_KEYS, link::KEYS]),
+        ("in [[network]]", &[routing::NETWORK_KEYS, link::KEYS]),
+        ("in [[route]]", &[routing::ROUTE_KEYS]),
+        ("in [[copy]]", &[copy::KEYS]),
+    ];
+    let homes = homes.into_iter().filter(|(_, keys)| keys.iter().any(|keys| keys.contains(&key)));
+    Some(homes.map(|(home, _)| home).collect::<Vec<_>>().join(" or ")).filter(|homes| !homes.is_empty())
+}
 
 /// A route file that has been read and checked.
 #[derive(Clone, Debug)]
@@ -55,9 +70,9 @@ pub struct RouteFile {
 pub(crate) struct Places {
     pub listeners: Vec<Place>,
     pub admin: Option<Place>,
-    /// Each listener's `writable` that names X or Y and does not say in which radix.
+    /// Each listener's `writable` that names X or Y beyond their first 16 and does not say in which radix.
     pub unstated_radixes: Vec<Place>,
-    /// Each station that a listener or a copy job names.
+    /// Each station that a listener, a copy job or a network's `control` names.
     pub destinations: Vec<(StationId, Place)>,
     pub stations: HashMap<StationId, Place>,
     pub networks: HashMap<u8, Place>,

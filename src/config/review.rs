@@ -4,20 +4,13 @@ use std::{net::SocketAddr, sync::Arc};
 
 use foldhash::HashMap;
 
-use super::{Place, Report, RouteFile, address::socket_address};
+use super::{Place, Report, RouteFile, address::socket_address, hazards};
 use crate::{
     inbound::{self, ListenSettings},
-    net,
+    net::{self, Transport},
     outbound::{LinkSettings, Protocol, StationSettings},
-    protocol::{
-        Dialect,
-        device::IoRadix,
-        field::{Code, Radix},
-        op::Class,
-        station::StationId,
-    },
-    routing::{Destination, Learned, Route},
-    translate::map::Map,
+    protocol::{Dialect, station::StationId},
+    routing::{Learned, Route},
 };
 
 pub(super) fn review(file: &mut RouteFile) {
@@ -28,16 +21,17 @@ pub(super) fn review(file: &mut RouteFile) {
     self_references(file, &mut report);
     shared_addresses(file, &mut report);
     shared_lines(file, &mut report);
-    hazards(file, &mut report);
+    shared_sources(file, &mut report);
+    hazards::report(file, &mut report);
     file.report = report;
 }
 
-fn listeners(file: &RouteFile) -> impl Iterator<Item = (&ListenSettings, Place)> + Clone {
+pub(super) fn listeners(file: &RouteFile) -> impl Iterator<Item = (&ListenSettings, Place)> + Clone {
     file.listeners.iter().zip(file.places.listeners.iter().copied())
 }
 
 /// The listed stations in the order of the file.
-fn stations(file: &RouteFile) -> Vec<(StationId, &StationSettings, Place)> {
+pub(super) fn stations(file: &RouteFile) -> Vec<(StationId, &StationSettings, Place)> {
     let placed = |(id, settings): (&StationId, _)| Some((*id, Arc::as_ref(settings), *file.places.stations.get(id)?));
     let mut stations: Vec<_> = file.table.stations.iter().filter_map(placed).collect();
     stations.sort_by_key(|(_, _, place)| *place);
@@ -179,6 +173,21 @@ fn shared_addresses(file: &RouteFile, report: &mut Report) {
     }
 }
 
+/// A UDP port is one socket's, and each link has its own.
+fn shared_sources(file: &RouteFile, report: &mut Report) {
+    let mut first_from = HashMap::<_, (StationId, &LinkSettings)>::default();
+    for (id, StationSettings { link, .. }, place) in stations(file) {
+        let Some(source) = link.source.filter(|_| link.has_fixed_port() && link.transport == Transport::Udp) else {
+            continue;
+        };
+        let (first, first_link) = *first_from.entry(source).or_insert((id, link));
+        if first_link != link {
+            let what = format!("{id} and {first} cannot both send from {source}");
+            report.error(place, what, "give each its own `source` port, here and in the PLC's settings");
+        }
+    }
+}
+
 fn shared_lines(file: &RouteFile, report: &mut Report) {
     let (mut lines, mut drops) = (HashMap::<_, (StationId, &LinkSettings)>::default(), HashMap::default());
     for (id, StationSettings { link, target, keep_route, .. }, place) in stations(file) {
@@ -195,57 +204,6 @@ fn shared_lines(file: &RouteFile, report: &mut Report) {
                 format!("{id} and {other} are both drop {} of one line", port.drop),
                 "set `drop` to each module's own station number",
             );
-        }
-    }
-}
-
-fn hazards(file: &RouteFile, report: &mut Report) {
-    let table = &file.table;
-    let all = || table.stations.values().chain(table.networks.values().map(|network| &network.link));
-    let has_password = all().any(|settings| settings.link.password.is_some());
-    if all().any(|settings| settings.target.cpu.is_some_and(|cpu| cpu.io == IoRadix::Octal)) {
-        for &place in &file.places.unstated_radixes {
-            let what = "`writable` names X or Y, and this relay has an FX, which numbers them in octal where others use hexadecimal";
-            report.error(place, what, "say which is meant with xy_radix = \"octal\" or \"hex\" on the listener, or move `writable` to the station");
-        }
-    }
-    let has_own_radix = all().any(|settings| {
-        settings.target.dialect == Dialect::Mc(Code::Ascii) && settings.target.radix != Radix::default()
-    });
-    for (ListenSettings { protocol, policy, tls, transparent, .. }, place) in listeners(file) {
-        if has_password && policy.allow.is_none() && policy.password.is_none() && tls.is_none() {
-            let what = "anyone may use this listener, and the relay unlocks a station for them with its `password`";
-            report.warn(place, what, "give the listener `allow`, `password` or `tls`");
-        }
-        if has_own_radix && policy.radix == Some(Radix::default()) && policy.gate.writable.is_some() {
-            let what =
-                "this listener reads ASCII X, Y and ZR numbers as hexadecimal, and a station reads them otherwise";
-            report.warn(
-                place,
-                what,
-                "if its clients write them as that station does, give the listener the same `xy_radix` and `zr_radix`",
-            );
-        }
-        let reaches_y0 = |id: StationId| {
-            let Ok(Destination::Station(id)) = table.identify(id, policy.local) else { return false };
-            table.next_hop(id, &Learned::default()).is_ok_and(|hop| {
-                let target = &hop.link.target;
-                target.dialect != Dialect::Modbus
-                    && Arc::ptr_eq(&target.map, &Map::default_assignment())
-                    && target.gate.access != Class::Read
-                    && target.gate.writable.is_none()
-            })
-        };
-        let writes_anywhere = *protocol == inbound::Protocol::Modbus
-            && policy.gate.access != Class::Read
-            && policy.gate.writable.is_none();
-        let dialled = stations(file).into_iter().map(|(id, ..)| id).filter(|_| *transparent);
-        let mut reached = policy.local.into_iter().chain(policy.units.iter().map(|(_, id)| *id)).chain(dialled);
-        if let Some(id) = reached.find(|&id| writes_anywhere && reaches_y0(id)) {
-            let what = format!(
-                "MODBUS clients may write all of {id}; on the default assignment coil 0 is the physical output Y0"
-            );
-            report.warn(place, what, "list what may be written in `writable`, or set access = \"read\"");
         }
     }
 }

@@ -12,9 +12,9 @@ use crate::{
     routing::{Calculation, Conversion, Network, Route, Table},
 };
 
-const NETWORK_KEYS: &[&str] = &["number", "station", "method", "ip", "mask", "port", "control"];
-const STATION_KEYS: &[&str] = &["id", "name", "address"];
-const ROUTE_KEYS: &[&str] = &["network", "via", "timeout"];
+pub(super) const NETWORK_KEYS: &[&str] = &["number", "station", "method", "ip", "mask", "port", "control"];
+pub(super) const STATION_KEYS: &[&str] = &["id", "name", "address"];
+pub(super) const ROUTE_KEYS: &[&str] = &["network", "via", "timeout"];
 
 /// More than can be valid, so that duplicates are reported as such.
 const MAX_ENTRIES: usize = 65_536;
@@ -41,6 +41,8 @@ pub(super) fn read(root: &Section<'_>, maps: &Maps<'_>, places: &mut Places) -> 
     for section in root.entries("network", MAX_ENTRIES) {
         let (number, method, network) = read_network(&section, maps);
         if let Some(number) = number.filter(|&number| is_first(&mut places.networks, number, &section, "number")) {
+            let control = network.control.map(|control| StationId::raw(number, control));
+            places.destinations.extend(control.map(|control| (control, section.place_of("control"))));
             table.networks.insert(number, network);
             sections.insert(number, (section, method));
         }
@@ -181,6 +183,10 @@ fn read_station(section: &Section<'_>, id: Option<StationId>, maps: &Maps<'_>) -
     } else if settings.link.transport == Transport::Serial {
         section.require("address", "\"/dev/ttyUSB0\"");
         serial::device(section, "address").unwrap_or_default()
+    } else if section.get("address").and_then(|value| value.get_ref().as_str()).is_some_and(serial::looks_like_a_port) {
+        let hint = "add transport = \"serial\", with protocol = \"1c\", \"3c\" or \"4c\"";
+        section.error_at("address", "this is a serial port, and the station's `transport` is not serial", hint);
+        String::new()
     } else {
         section.require("address", "\"192.0.2.39:1025\"");
         link::address(section, "address").unwrap_or_default()

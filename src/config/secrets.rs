@@ -27,6 +27,14 @@ pub(super) fn password(section: &Section<'_>) -> Option<Secret> {
     let value = section.get("password")?;
     let text = match value.get_ref().as_str() {
         Some(text) => text.to_owned(),
+        None if !value.get_ref().is_table() => {
+            section.error_at(
+                "password",
+                "`password` must be text in quotes",
+                "put quotes round it, even if it is all digits",
+            );
+            return None;
+        }
         None => {
             let source = section.table("password", r#"password = "ABCD", { env = "NAME" } or { file = "path" }"#)?;
             source.refuse_unknown_keys(&[&["env", "file"]]);

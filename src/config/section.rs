@@ -63,6 +63,14 @@ pub(super) fn closest<'k>(word: &str, known: impl IntoIterator<Item = &'k str>) 
     scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, known)| known)
 }
 
+/// A hint is pasted without a second thought, so it offers no word but one that was nearly written.
+pub(super) fn suggest<'k>(key: &str, given: &str, known: impl Iterator<Item = &'k str> + Clone) -> String {
+    match closest(given, known.clone()) {
+        Some(meant) => format!("did you mean {key} = {meant:?}?"),
+        None => format!("choose among {}", known.map(|word| format!("{word:?}")).collect::<Vec<_>>().join(", ")),
+    }
+}
+
 impl<'a> Section<'a> {
     pub fn root(table: &'a Spanned<DeTable<'a>>, context: &'a Context) -> Self {
         Self { table: table.get_ref(), defaults: None, title: TOP.to_owned(), place: 0, context }
@@ -101,12 +109,18 @@ impl<'a> Section<'a> {
         self.context.report().error(self.place_of(key), what, hint);
     }
 
+    pub fn warn_at(&self, key: &str, what: impl Into<String>, hint: impl Into<String>) {
+        self.context.report().warn(self.place_of(key), what, hint);
+    }
+
     pub fn refuse_unknown_keys(&self, known: &[&[&'static str]]) {
         let known = || known.iter().flat_map(|keys| keys.iter().copied());
         for key in self.table.keys().filter(|key| !known().any(|known| known == key.get_ref())) {
-            let hint = match closest(key.get_ref(), known()) {
-                Some(meant) => format!("did you mean `{meant}`?"),
-                None => format!("the keys here are {}", known().collect::<Vec<_>>().join(", ")),
+            let hint = match (closest(key.get_ref(), known()), super::homes_of(key.get_ref())) {
+                (Some(meant), None) => format!("did you mean `{meant}`?"),
+                (Some(meant), Some(homes)) => format!("did you mean `{meant}`? `{}` belongs {homes}", key.get_ref()),
+                (None, Some(homes)) => format!("it belongs {homes}"),
+                (None, None) => format!("the keys here are {}", known().collect::<Vec<_>>().join(", ")),
             };
             self.context.report().error(
                 key.span().start,
@@ -131,6 +145,16 @@ impl<'a> Section<'a> {
         example: &str,
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Option<T> {
+        self.parse_with_hint(key, value, || format!("for example, {key} = {example}"), parse)
+    }
+
+    fn parse_with_hint<T>(
+        &self,
+        key: &str,
+        value: &Value<'_>,
+        hint: impl FnOnce() -> String,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
         let parsed = match value.get_ref().as_str() {
             Some(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
                 let what = format!("`{key}` has characters of a code page that the file does not name");
@@ -142,11 +166,7 @@ impl<'a> Section<'a> {
             Some(text) => parse(text),
             None => Err(format!("`{key}` must be text in quotes")),
         };
-        parsed
-            .map_err(|what| {
-                self.context.report().error(value.span().start, what, format!("for example, {key} = {example}"))
-            })
-            .ok()
+        parsed.map_err(|what| self.context.report().error(value.span().start, what, hint())).ok()
     }
 
     /// Text with the spaces around it taken off.
@@ -178,13 +198,23 @@ impl<'a> Section<'a> {
 
     /// One of some words, in any letter case.
     pub fn choice<T: Copy>(&self, key: &str, choices: &[(&'static str, T)]) -> Option<T> {
-        let names = || choices.iter().map(|(name, _)| *name);
-        let given = self.get(key)?.get_ref().as_str().unwrap_or_default();
-        let example = format!("\"{}\"", closest(given, names()).or(names().next()).unwrap_or_default());
-        self.parse(key, &example, |word| {
-            let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
+        self.choice_or(key, choices, |given| suggest(key, given, choices.iter().map(|(name, _)| *name)))
+    }
+
+    /// The same with a hint of its own, for words among which the nearest is a poor guess.
+    pub fn choice_or<T: Copy>(
+        &self,
+        key: &str,
+        choices: &[(&'static str, T)],
+        hint: impl FnOnce(&str) -> String,
+    ) -> Option<T> {
+        let value = self.get(key)?;
+        let hint = || hint(value.get_ref().as_str().unwrap_or_default());
+        self.parse_with_hint(key, value, hint, |word| {
+            let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word.trim()));
             found.map(|(_, value)| *value).ok_or_else(|| {
-                format!("`{key}` cannot be {word:?}: it is one of {}", names().collect::<Vec<_>>().join(", "))
+                let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+                format!("`{key}` cannot be {:?}: it is one of {}", word.trim(), names.join(", "))
             })
         })
     }
@@ -208,15 +238,15 @@ impl<'a> Section<'a> {
     }
 
     pub fn flag(&self, key: &str) -> Option<bool> {
-        let flag = self.get(key)?.get_ref().as_bool();
-        if flag.is_none() {
-            self.error_at(
-                key,
-                format!("`{key}` must be true or false"),
-                format!("write it without quotes: {key} = true"),
-            );
+        let value = self.get(key)?.get_ref();
+        if value.as_bool().is_none() {
+            let hint = match value.as_str().and_then(|text| text.trim().to_lowercase().parse::<bool>().ok()) {
+                Some(flag) => format!("write it without quotes: {key} = {flag}"),
+                None => "write one of those two words, without quotes".to_owned(),
+            };
+            self.error_at(key, format!("`{key}` must be true or false"), hint);
         }
-        flag
+        value.as_bool()
     }
 
     /// A time from `least` to an hour.

@@ -53,6 +53,11 @@ pub(super) fn line(section: &Section<'_>) -> Line {
     }
 }
 
+pub(super) fn looks_like_a_port(address: &str) -> bool {
+    let address = address.trim().to_lowercase();
+    address.starts_with("/dev/") || address.strip_prefix("com").is_some_and(|number| number.parse::<u8>().is_ok())
+}
+
 /// The name of a serial port.
 pub(super) fn device(section: &Section<'_>, key: &str) -> Option<String> {
     section.parse(key, "\"/dev/ttyUSB0\" or \"COM3\"", |text| {

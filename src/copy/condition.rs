@@ -4,6 +4,7 @@
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 
 use super::Range;
+use crate::protocol::constant;
 
 /// The longer signs first, so that `<=` is not read as `<`.
 const OPERATORS: [(&str, &[Ordering]); 8] = [
@@ -44,8 +45,14 @@ impl Condition {
             (false, true) => (0..=65_535, ""),
             (false, false) => (-32_768..=32_767, "; for up to 65535, add unsigned = true"),
         };
-        match right.trim().parse() {
-            Ok(constant) if range.contains(&constant) => Ok(Self { device, holds_if, constant, is_unsigned, on_edge }),
+        let constant = match device.span.head.kind.is_bit() {
+            true => constant::bit(right),
+            false => constant::integer(right),
+        };
+        match constant.and_then(|constant| i32::try_from(constant).ok()) {
+            Some(constant) if range.contains(&constant) => {
+                Ok(Self { device, holds_if, constant, is_unsigned, on_edge })
+            }
             _ => {
                 Err(format!("{:?} is not a whole number from {} to {}{hint}", right.trim(), range.start(), range.end()))
             }

@@ -174,6 +174,14 @@ impl StationSettings {
         frame.map_or(self.link.protocol.name(), |(name, _)| name)
     }
 
+    /// The address and unit id of the device that its requests end at. Stations for which this is
+    /// equal are one device under two numbers. `None` where more than these picks the device.
+    pub fn device(&self) -> Option<(&str, u8)> {
+        let is_direct = !(self.keep_route || matches!(self.link.protocol, Protocol::Relay | Protocol::Serial));
+        (is_direct && !self.link.address.is_empty())
+            .then(|| (&*self.link.address, self.shared_unit.unwrap_or(self.link.unit)))
+    }
+
     /// Its number with its `name`, if it has one: `2/5 (press)`.
     pub fn title(&self, id: StationId) -> String {
         self.name.as_ref().map_or_else(|| id.to_string(), |name| format!("{id} ({name})"))

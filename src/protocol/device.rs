@@ -219,6 +219,13 @@ impl Device {
                 Err("MODBUS addresses run from 0 to 65535".to_owned())
             }
             Some(number) => Ok(Self::new(kind, number)),
+            None if digits.contains(['-', '~']) => {
+                Err("one device is wanted here, or a range such as D100-D199 where ranges go".to_owned())
+            }
+            None if digits.contains('.') => Err("one bit of a word cannot be named here".to_owned()),
+            None if kind == Kind::S && digits.starts_with(['T', 't']) => {
+                Err("a retentive timer's value is STN, its contact STS".to_owned())
+            }
             None => Err(match radix {
                 8 => format!("{kind} is numbered in octal on an FX, with the digits 0-7"),
                 16 => format!("{kind} is numbered in hexadecimal, up to 8 digits"),

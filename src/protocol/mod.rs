@@ -4,6 +4,7 @@
 //! can read a payload as an [`Op`], the one typed model that translation goes through.
 
 pub(crate) mod buffer;
+pub(crate) mod constant;
 pub(crate) mod device;
 pub(crate) mod failure;
 pub(crate) mod field;

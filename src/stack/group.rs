@@ -5,6 +5,7 @@
 
 use std::future::ready;
 
+use foldhash::HashSet;
 use futures_util::{
     FutureExt,
     future::{Either, join_all},
@@ -90,6 +91,9 @@ fn members(request: &Parts, group: StationId) -> Result<Option<Vec<StationId>>, 
         (None, Protocol::Relay) => settings.group.is_some() || !is_way_out(**id),
         (None, protocol) => !matches!(protocol, Protocol::Fixed | Protocol::Raw),
     });
+    // A device that is listed under two numbers must not take the write twice.
+    let mut devices = HashSet::default();
+    let members = members.filter(|(_, settings)| settings.device().is_none_or(|device| devices.insert(device)));
     match members.map(|(id, _)| *id).collect::<Vec<_>>() {
         members if members.is_empty() => {
             no_route(format!("no [[station]] of network {network} is a member of {:02X}h", group.station))

@@ -66,6 +66,11 @@ pub(crate) fn code_for(cause: Cause, dialect: Dialect) -> u32 {
     row(cause).code(dialect)
 }
 
+/// Whether it is a gateway's word that the station is silent. That is no refusal: a write may have got through.
+pub(crate) fn is_silence(code: u32, dialect: Dialect) -> bool {
+    translate(code, dialect, Dialect::Modbus) == row(Cause::Timeout).modbus
+}
+
 /// A PLC that refuses writes while it runs is no "illegal function": the QJ71MT91 gives 04 (6.6).
 fn refused_during_run() -> Row {
     Row { modbus: DEVICE_FAILURE, ..row(Cause::Denied) }

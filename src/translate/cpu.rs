@@ -70,8 +70,9 @@ pub(crate) const IQ_R: Cpu = &Profile { name: "iq-r", format: DeviceFormat::IqR,
 pub(crate) const PROFILES: [Cpu; 7] = [A, FX3, QNA, Q, QNU, FX5, IQ_R];
 
 /// The values of the `cpu` key.
-pub(crate) fn names() -> [(&'static str, Cpu); PROFILES.len()] {
-    PROFILES.map(|cpu| (cpu.name, cpu))
+pub(crate) fn names() -> Vec<(&'static str, Cpu)> {
+    // Mitsubishi's name for the FX5 series. Refused, it would be taken for a slip for `iq-r`.
+    PROFILES.into_iter().map(|cpu| (cpu.name, cpu)).chain([("iq-f", FX5)]).collect()
 }
 
 /// The most that one request may hold. Zero means that the command is lacking.

@@ -6,7 +6,7 @@ use crate::protocol::{
     Command, Dialect,
     device::{Device, IoRadix, Kind},
     failure::{Cause, Failure},
-    op::{Class, Op, Span},
+    op::{Access, Class, Op, Span},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,6 +69,12 @@ impl Gate {
         self.guards(&[Kind::X, Kind::Y, Kind::Zr])
     }
 
+    /// Whether `writable` names an X or a Y whose number differs between octal and hexadecimal.
+    pub fn has_ambiguous_io(&self) -> bool {
+        let mut ranges = self.writable.iter().flat_map(|writable| &*writable.ranges);
+        ranges.any(|(kind, range)| matches!(kind, Kind::X | Kind::Y) && range.end > 0x10)
+    }
+
     /// Whether `writable` names any of these.
     pub fn guards(&self, kinds: &[Kind]) -> bool {
         self.writable.iter().flat_map(|writable| &*writable.ranges).any(|(kind, _)| kinds.contains(kind))
@@ -82,6 +88,10 @@ impl Gate {
             }
             _ => denial,
         })
+    }
+
+    pub fn check_write(&self, span: Span) -> Result<(), Failure> {
+        self.check_op(Class::Write, Some(&Op::Write(Access::batch(span), Vec::new())))
     }
 
     /// `op` is `None` for a command that the relay cannot see through.

@@ -109,7 +109,7 @@ impl Target {
             }
             if kind == Kind::Cn && cpu == cpu::FX3 && span.numbers().end > FX3_LONG_COUNTERS {
                 return Err(Cause::Address
-                    .because("an FX3's counters from C200 on are 32 bits wide; only 1E clients reach them"));
+                    .because("an FX3's counters from C200 on are 32 bits wide; only a 1E request that passes unchanged reaches them"));
             }
         }
         if is_1e {

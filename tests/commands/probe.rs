@@ -71,6 +71,18 @@ async fn an_fx3_set_to_ascii_is_not_taken_for_binary_by_its_error_reply() {
 }
 
 #[tokio::test]
+async fn a_frame_in_which_the_port_cannot_read_is_only_the_last_resort() {
+    for (has_1e, protocol) in [(true, "1e"), (false, "3e")] {
+        let port = |frame: &[u8]| match frame {
+            [0x50, 0x00, ..] => Some(reply("59 C0")),
+            [0x01, ..] if has_1e => Some(hex("81 00 34 12")),
+            _ => None,
+        };
+        assert_eq!(probe("--json --timeout 1m", port).await.0.with(0).json()["protocol"], protocol);
+    }
+}
+
+#[tokio::test]
 async fn a_modbus_gateway_is_found_with_the_unit_that_answers() {
     let gateway = |frame: &[u8]| {
         let rest = match frame.get(2..8)? {

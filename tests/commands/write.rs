@@ -56,6 +56,8 @@ async fn nothing_is_sent_if_one_value_does_not_fit() {
         ("D0.F 1 1", "end of their word"),
         ("D0 ABC --as text --length 2", "longer than --length"),
         ("input:0 1", "read-only"),
+        ("LCN0 70000 --cpu iq-r --high-first", "one 32-bit device"),
+        ("D0 0x1234 --high-first", "several words"),
     ];
     for (words, complaint) in cases {
         run(&format!("write {closed} {words}")).await.with(USAGE).saying(complaint);

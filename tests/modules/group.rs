@@ -147,3 +147,19 @@ async fn it_is_refused_where_the_members_are_not_all_known() {
     let relay = plant(ALLOWED, "", &format!("network = [{{ {combined} }}]")).await;
     assert_eq!(write(&relay, "02 81").await, 0);
 }
+
+#[tokio::test]
+async fn a_plc_that_is_listed_under_two_numbers_takes_the_write_once() {
+    let port = Port::open().await;
+    let twin = |id: &str| format!("{{ id = '{id}', address = '{}', group = 2 }},", port.address());
+    let relay = plant(ALLOWED, &(twin("2/7") + &twin("2/8")), "").await;
+    let plc = async {
+        let mut peer = port.accept().await;
+        peer.mc_frame().await;
+        peer.send(&hex("D0 00 00 FF FF 03 00 02 00 00 00")).await;
+        peer
+    };
+    let (code, mut peer) = tokio::join!(write(&relay, "02 82"), plc);
+    drop(relay);
+    assert_eq!((code, peer.rest().await), (0, Vec::new()));
+}

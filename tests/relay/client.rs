@@ -10,6 +10,7 @@ use crate::peers::{
     Limits, Plc,
     Transport::{Tcp, Udp},
 };
+use crate::support::{Port, hex};
 
 type Choice = fn(ClientBuilder) -> ClientBuilder;
 
@@ -27,5 +28,21 @@ async fn each_choice_of_the_builder_reaches_a_plc_that_speaks_only_that() {
         let client = choose(Client::builder(plc.address)).timeout(Duration::from_secs(50)).build();
         client.write("D100", &[0x1234, 7]).await.unwrap();
         assert_eq!(client.read("D100", 2).await.unwrap(), [0x1234, 7], "{frames:?}");
+    }
+}
+
+#[tokio::test]
+async fn an_error_says_whether_the_write_may_have_run() {
+    let refusal = |code: &str| Some(hex(&format!("D0 00 00 FF FF 03 00 02 00 {code}")));
+    for (reply, may_have_run) in [(refusal("56 C0"), false), (refusal("5E C0"), true), (None, true)] {
+        let port = Port::open().await;
+        let client = Client::builder(port.address()).timeout(Duration::from_secs(50)).build();
+        let plc = async {
+            let mut peer = port.accept().await;
+            peer.mc_frame().await;
+            peer.send(&reply.unwrap_or_default()).await;
+        };
+        assert_eq!(tokio::join!(client.write("D0", &[1]), plc).0.unwrap_err().may_have_run(), may_have_run);
+        assert!(!client.write("Q0", &[1]).await.unwrap_err().may_have_run());
     }
 }

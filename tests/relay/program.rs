@@ -73,6 +73,8 @@ async fn route_names_the_method_that_gave_the_address_and_the_via() {
 
     let Ended { status, err, .. } = run(&file, "route plant.toml 5/5").await;
     assert!(status == 1 && err.contains("no route to 5/5"), "{err}");
+    let refusal = run(&file, "route plant.toml 5/5 --json").await.with(1).json();
+    assert!(refusal["error"]["message"].as_str().unwrap().contains("no route to 5/5"));
 }
 
 #[tokio::test]

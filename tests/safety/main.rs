@@ -5,6 +5,7 @@ mod admission;
 mod limits;
 mod link_format;
 mod lossy_link;
+mod mistakes;
 mod parsers;
 #[cfg(unix)]
 mod process;

@@ -52,6 +52,7 @@ const REOPENING_PAUSE: Duration = Duration::from_millis(250);
 const REOPENING_TRIES: usize = 8;
 
 const LOCKED: u32 = 0xC201;
+const NO_SUCH_COMMAND: u32 = 0xC059;
 
 /// Find which frame, code and transport a PLC's port speaks
 ///
@@ -125,8 +126,9 @@ impl Arguments {
         for (_, transport) in
             Transport::IP_NAMES.into_iter().filter(|&(_, own)| self.transport.is_none_or(|only| only == own))
         {
-            // A gateway's "no such unit" stands only if no unit answers.
-            let (mut gateway, mut was_open) = (None, false);
+            // A gateway's "no such unit" stands only if no unit answers, and "no such command" only
+            // if no other frame has it.
+            let (mut gateway, mut lacking, mut was_open) = (None, None, false);
             for link in self.candidates(transport) {
                 if gateway.is_some() && link.protocol != Protocol::Modbus {
                     break;
@@ -135,13 +137,16 @@ impl Arguments {
                     Outcome::Speaks(Some((code, Dialect::Modbus))) if is_from_gateway(code, Dialect::Modbus) => {
                         gateway.get_or_insert((link, Some((code, Dialect::Modbus))));
                     }
+                    Outcome::Speaks(refusal @ Some((NO_SUCH_COMMAND, _))) => {
+                        lacking.get_or_insert((link, refusal));
+                    }
                     Outcome::Speaks(refusal) => return Some(self.examine(link, refusal).await),
                     Outcome::Other(_) => {}
                     Outcome::Closed(_) => break,
                 }
                 was_open = true;
             }
-            if let Some((link, refusal)) = gateway {
+            if let Some((link, refusal)) = gateway.or(lacking) {
                 return Some(self.examine(link, refusal).await);
             }
         }

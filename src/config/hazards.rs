@@ -1,0 +1,136 @@
+//! Files that would run, and do something else than their author thinks.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::{
+    Report, RouteFile,
+    review::{listeners, stations},
+};
+use crate::{
+    inbound::{self, ListenSettings},
+    outbound::{Protocol, StationSettings},
+    protocol::{
+        Dialect,
+        device::IoRadix,
+        field::{Code, Radix},
+        op::Class,
+        station::StationId,
+    },
+    routing::{Destination, Learned},
+    translate::{cpu, map::Map},
+};
+
+pub(super) fn report(file: &RouteFile, report: &mut Report) {
+    one_device_twice(file, report);
+    ports_that_forward_nothing(file, report);
+    locals_without_devices(file, report);
+    unguarded_passwords(file, report);
+    radixes(file, report);
+    open_outputs(file, report);
+}
+
+/// The settings of the listed stations, and of those that a network finds.
+fn all_settings(file: &RouteFile) -> impl Iterator<Item = &Arc<StationSettings>> {
+    file.table.stations.values().chain(file.table.networks.values().map(|network| &network.link))
+}
+
+fn one_device_twice(file: &RouteFile, report: &mut Report) {
+    let mut first_at = HashMap::default();
+    for (id, settings, place) in stations(file) {
+        let Some(device) = settings.device() else { continue };
+        let first = *first_at.entry(device).or_insert(id);
+        let hint = match settings.link.protocol {
+            Protocol::Modbus => "correct its `address` or its `unit`",
+            _ => "correct its `address`, or set keep_route = true if it lies behind that module",
+        };
+        if first != id {
+            report.warn(place, format!("{id} is the same device as {first}: a write to one changes the other"), hint);
+        }
+    }
+}
+
+fn ports_that_forward_nothing(file: &RouteFile, report: &mut Report) {
+    for (network, route) in file.table.all_routes() {
+        if let Some(Ok(hop)) = file.table.neighbour(route.via, &Learned::default())
+            && hop.link.target.cpu == Some(cpu::QNU)
+            && let Some(&place) = file.places.routes.get(&network)
+        {
+            let what = format!("{} is a QnU's built-in port, which passes no request on", route.via);
+            report.warn(place, what, "name an Ethernet module or another relay as `via`");
+        }
+    }
+}
+
+fn locals_without_devices(file: &RouteFile, report: &mut Report) {
+    for (listener, place) in listeners(file) {
+        if let Some(local) = listener.policy.local.filter(|&local| file.table.is_own(local)) {
+            let what = format!("this listener's `local` is {local}, the relay itself, which has no devices");
+            report.warn(place, what, "name the PLC's station number");
+        }
+    }
+}
+
+fn unguarded_passwords(file: &RouteFile, report: &mut Report) {
+    let has_password = all_settings(file).any(|settings| settings.link.password.is_some());
+    for (ListenSettings { policy, tls, .. }, place) in listeners(file) {
+        if has_password && policy.allow.is_none() && policy.password.is_none() && tls.is_none() {
+            let what = "anyone may use this listener, and the relay unlocks a station for them with its `password`";
+            report.warn(place, what, "give the listener `allow`, `password` or `tls`");
+        }
+    }
+}
+
+fn radixes(file: &RouteFile, report: &mut Report) {
+    let may_be_fx =
+        |settings: &Arc<StationSettings>| settings.target.io_radix() == IoRadix::Octal || !settings.translates;
+    if all_settings(file).any(may_be_fx) {
+        for &place in &file.places.unstated_radixes {
+            let what =
+                "X and Y in `writable` may be hexadecimal or octal: this relay has an FX, or another relay that may";
+            report.error(place, what, "say which is meant with xy_radix = \"octal\" or \"hex\" on the listener, or move `writable` to the station");
+        }
+    }
+    let has_own_radix = all_settings(file).any(|settings| {
+        settings.target.dialect == Dialect::Mc(Code::Ascii) && settings.target.radix != Radix::default()
+    });
+    for (ListenSettings { policy, .. }, place) in listeners(file) {
+        if has_own_radix && policy.radix == Some(Radix::default()) && policy.gate.writable.is_some() {
+            let what =
+                "this listener reads ASCII X, Y and ZR numbers as hexadecimal, and a station reads them otherwise";
+            report.warn(
+                place,
+                what,
+                "if its clients write them as that station does, give the listener the same `xy_radix` and `zr_radix`",
+            );
+        }
+    }
+}
+
+fn open_outputs(file: &RouteFile, report: &mut Report) {
+    let table = &file.table;
+    for (ListenSettings { protocol, policy, transparent, .. }, place) in listeners(file) {
+        let reaches_y0 = |id: StationId| {
+            let Ok(Destination::Station(id)) = table.identify(id, policy.local) else { return false };
+            table.next_hop(id, &Learned::default()).is_ok_and(|hop| {
+                let target = &hop.link.target;
+                target.dialect != Dialect::Modbus
+                    && Arc::ptr_eq(&target.map, &Map::default_assignment())
+                    && target.gate.access != Class::Read
+                    && target.gate.writable.is_none()
+            })
+        };
+        let writes_anywhere = *protocol == inbound::Protocol::Modbus
+            && policy.gate.access != Class::Read
+            && policy.gate.writable.is_none();
+        let dialled = stations(file).into_iter().map(|(id, ..)| id).filter(|_| *transparent);
+        let mut reached = policy.local.into_iter().chain(policy.units.iter().map(|(_, id)| *id)).chain(dialled);
+        if let Some(id) = reached.find(|&id| writes_anywhere && reaches_y0(id)) {
+            let what = format!(
+                "MODBUS clients may write all of {id}; on the default assignment coil 0 is the physical output Y0"
+            );
+            report.warn(place, what, "list what may be written in `writable`, or set access = \"read\"");
+        }
+    }
+}
