@@ -51,8 +51,12 @@ impl Target {
         for op in ops {
             steps.push(self.step(op)?);
         }
-        match steps.len() - before {
-            pieces @ 2.. if !self.split => {
+        self.check_split(access, direction, steps.len() - before)
+    }
+
+    pub(super) fn check_split(&self, access: &Access, direction: Direction, pieces: usize) -> Result<(), Failure> {
+        match pieces {
+            2.. if !self.split => {
                 let why = format!("the station needs {pieces} requests for this one, and it has split = false");
                 let is_lacking = access.form != Form::Batch
                     && self.limits(self.format()).room(access.form, access.unit(), direction) == 0;
@@ -114,7 +118,7 @@ impl Target {
         }
         if is_1e {
             mc1e::device_code(span)?;
-        } else if matches!(kind, Kind::D | Kind::M) && self.cpu == Some(cpu::A) {
+        } else if matches!(kind, Kind::D | Kind::M | Kind::L | Kind::S) && self.cpu == Some(cpu::A) {
             mc1e::in_a_series_terms(span)?;
         }
         Ok(())

@@ -83,7 +83,10 @@ pub(crate) struct Map {
 impl Map {
     /// The caller has checked that no two entries share an address.
     pub fn new(mut entries: Vec<Entry>) -> Self {
-        entries.sort_by_key(|entry| matches!(entry.addresses.head.kind, Kind::Input | Kind::InputRegister));
+        // What can be written comes first, and a coil before a packed register, which takes a mask write.
+        entries.sort_by_key(|entry| {
+            (matches!(entry.addresses.head.kind, Kind::Input | Kind::InputRegister), entry.devices().is_packed())
+        });
         entries.push(FILES);
         Self { swaps: entries.iter().any(|entry| entry.swap_words), entries }
     }
@@ -107,13 +110,17 @@ impl Map {
         let (kind, mut wanted) = (span.head.kind, span.numbers());
         let of_kind = || self.entries.iter().filter(move |entry| side(entry).head.kind == kind);
         while !wanted.is_empty() {
-            let Some(entry) = of_kind().find(|entry| side(entry).numbers().contains(&wanted.start)) else {
+            let Some((rank, entry)) =
+                of_kind().enumerate().find(|(_, entry)| side(entry).numbers().contains(&wanted.start))
+            else {
                 let cause = if of_kind().next().is_some() { Cause::Address } else { Cause::Device };
                 let missing = Device::new(kind, u32::try_from(wanted.start).unwrap_or(u32::MAX));
                 return Err(cause.because(format!("{missing} is not in the station's MODBUS map")));
             };
             let held = side(entry).numbers();
-            let end = wanted.end.min(held.end);
+            // It gives way where an entry begins that comes before it.
+            let rivals = of_kind().take(rank).map(|earlier| side(earlier).numbers().start);
+            let end = rivals.filter(|&start| start > wanted.start).fold(wanted.end.min(held.end), u64::min);
             let offset = |number: u64| u32::try_from(number - held.start).unwrap_or(u32::MAX);
             each(entry, offset(wanted.start)..offset(end));
             wanted.start = end;

@@ -88,6 +88,11 @@ impl Plan {
 
     /// What it reads in the station's terms, if one batch read is all that it does.
     pub fn sole_read(&self) -> Option<Span> {
+        if let (Dialect::Mc1e(code), Dialect::Mc1e(_)) = (self.command.payload.dialect, self.target.dialect)
+            && mc1e::names_blocks(&self.command.payload.body, code)
+        {
+            return None;
+        }
         let op = match &self.way {
             Way::Built(built) => built.steps.first().map(|step| &step.op).filter(|_| !self.has_several_steps()),
             _ => self.command.op.as_ref().ok(),
@@ -197,10 +202,12 @@ impl Way {
                 if let Ok(Op::Read(access) | Op::Write(access, _)) = &command.op {
                     access.spans.iter().try_for_each(|&span| target.check_span(span))?;
                 }
-                let asked = CommandId::of(&payload.body, from)?.format();
+                let id = CommandId::of(&payload.body, from)?;
+                let asked = id.format();
                 let format =
                     if target.cpu.is_some_and(|cpu| cpu.format == DeviceFormat::Ql) { DeviceFormat::Ql } else { asked };
-                let same_code = from == to && (to == Code::Binary || payload.radix.unwrap_or_default() == target.radix);
+                let has_radix = to == Code::Ascii && id.is_device_command();
+                let same_code = from == to && (!has_radix || payload.radix.unwrap_or_default() == target.radix);
                 if !keeps_its_shape(command, target, format) {
                     return Self::build(command, target);
                 }
@@ -214,24 +221,33 @@ impl Way {
                     message,
                 ))))
             }
-            (Dialect::Mc1e(from), Dialect::Mc1e(to)) => {
-                mc1e::frame::check_size(&payload.body, from)?;
-                let is_monitor = mc1e::MONITORS.iter().any(|&(_, register)| payload.command() == Some(register.into()));
-                if is_monitor || !keeps_its_shape(command, target, DeviceFormat::Ql) {
-                    return Self::build(command, target);
-                }
-                if from == to {
-                    return Ok(Self::Untouched);
-                }
-                let op = command.op.clone()?;
-                let payload = Payload::new(target.dialect, mc1e::recode(&payload.body, from, to)?);
-                Ok(Self::Built(Box::new(Built {
-                    steps: Steps::from_elem(Step { payload, op }, 1),
-                    ..Built::default()
-                })))
-            }
+            (Dialect::Mc1e(from), Dialect::Mc1e(to)) => Self::between_1e(command, target, from, to),
             _ => Self::build(command, target),
         }
+    }
+
+    fn between_1e(command: &Command, target: &Target, from: Code, to: Code) -> Result<Self, Failure> {
+        let payload = &command.payload;
+        mc1e::frame::check_size(&payload.body, from)?;
+        let is_monitor = mc1e::MONITORS.iter().any(|&(_, register)| payload.command() == Some(register.into()));
+        let is_told_a_model = matches!(command.op, Ok(Op::Model)) && target.model_code.is_some();
+        let by_block = mc1e::names_blocks(&payload.body, from);
+        if !by_block && (is_monitor || is_told_a_model || !keeps_its_shape(command, target, DeviceFormat::Ql)) {
+            return Self::build(command, target);
+        }
+        if from == to && !is_monitor {
+            return Ok(Self::Untouched);
+        }
+        let step = |body, op| Step { payload: Payload::new(target.dialect, body), op };
+        let steps = match command.op.clone()? {
+            Op::Read(list) if is_monitor => {
+                target.check_split(&list, Direction::Read, list.spans.len())?;
+                let reads = mc1e::block_reads(&payload.body, from, to)?.into_iter().zip(list.spans);
+                reads.map(|(body, span)| step(body, Op::Read(Access::batch(span)))).collect()
+            }
+            op => Steps::from_elem(step(mc1e::recode(&payload.body, from, to)?, op), 1),
+        };
+        Ok(Self::Built(Box::new(Built { steps, ..Built::default() })))
     }
 
     fn build(command: &Command, target: &Target) -> Result<Self, Failure> {

@@ -140,6 +140,26 @@ async fn zr_is_a_modbus_stations_file_records_and_no_request_runs_from_one_file_
     assert_eq!(meter.requests(), ["FC21 file19998x2", "FC21 file20000x2", "FC20 file19999x1", "FC20 file20000x1"]);
 }
 
+#[tokio::test]
+async fn a_device_in_several_tables_has_one_address_wherever_a_request_starts() {
+    let map = "map = 'm'
+        [map.m]
+        holding = [{ start = 0, device = 'ZR100', count = 2 }, { start = 500, device = 'D10', count = 1 }, { start = 9, device = 'M0', count = 1 }]
+        input_registers = [{ start = 0, device = 'D0', count = 20 }]
+        coils = [{ start = 0, device = 'M0', count = 16 }]";
+    let (rig, meter) = Rig::and_plc(Modbus, map).await;
+    let mut line = rig.mc().await;
+    meter.set("input_register", 9, &[1, 2, 3]);
+    meter.set("holding", 500, &[7]);
+    assert_eq!(line.ask_mc(&mc("0104 0000 090000A8 0300")).await, data("0100 0700 0300"));
+    line.ask_mc(&mc("0114 0000 630000B0 0200 0800 0900")).await.unwrap();
+    line.ask_mc(&mc("0114 0100 03000090 0100 10")).await.unwrap();
+    assert_eq!(
+        [meter.get("file", 99, 2), meter.get("holding", 0, 1), meter.get("coil", 3, 1)],
+        [vec![8, 0], vec![9], vec![1]]
+    );
+}
+
 #[test]
 fn overlaps_and_misfits_are_route_file_errors() {
     let entry =

@@ -74,7 +74,7 @@ async fn each_3e_command_becomes_its_1e_counterpart() {
     ];
     for (request, sent, answer, expected) in rows {
         let (heard, reply) = stub.exchange(&mut line, &mc(request), |_| hex(answer)).await;
-        assert_eq!((heard[1], [&heard[..1], &heard[4..]].concat()), (0xFF, hex(sent)), "{request}");
+        assert_eq!((heard[1], without_route(&heard)), (0xFF, hex(sent)), "{request}");
         assert_eq!(reply, reply_to(&mc(request), 0, &hex(expected)), "{request}");
     }
 }
@@ -129,6 +129,10 @@ async fn d9000_does_not_reach_an_a_cpu_behind_a_qe71_either() {
     let (rig, plc) = Rig::and_plc(Mc3e(Binary), "cpu = 'a'").await;
     let mut line = rig.mc().await;
     assert_eq!(line.ask_mc(&mc("0114 0200 28230000A800 0100 0100")).await, Err(0xC056));
+    // L9000 and S9000
+    for device in ["28230092", "28230098"] {
+        assert_eq!(line.ask_mc(&mc(&format!("0114 0100 {device} 0100 10"))).await, Err(0xC056));
+    }
     assert_eq!(rig.modbus().await.ask_modbus(&modbus("06 2328 0001")).await, Err(0x02));
     assert_eq!(plc.requests(), [""; 0]);
 }
@@ -208,4 +212,51 @@ async fn what_trails_a_1e_error_does_not_begin_the_next_reply() {
     refused.answer(&hex("0000")).await;
     next.answer(&hex("81 00 3412")).await;
     assert_eq!(line.outcome().await, data("3412"));
+}
+
+/// The command and arguments of a binary 1E frame.
+fn without_route(frame: &[u8]) -> Vec<u8> {
+    [&frame[..1], &frame[4..]].concat()
+}
+
+/// Running numbers skip the blocks that a cassette lacks, so block 10 need not start at 9 x 8192.
+#[tokio::test]
+async fn between_1e_ends_a_block_is_never_turned_into_a_running_number() {
+    let (rig, mut stub) = Rig::and_stub("protocol = '1e'\ncpu = 'a'").await;
+    let (mut first, mut second, mut third) = (rig.mc().await, rig.mc().await, rig.mc().await);
+    let read = |number: u8| hex(&format!("17 FF 0000 {number:02X}000000 2052 0A00 0100"));
+
+    // One entry more than the module takes, which is for it to judge.
+    let write = hex(&format!("19 FF 0000 2900 {}", "00000000 2052 0A00 3412".repeat(41)));
+    first.send(&write).await;
+    let heard = stub.next().await;
+    assert_eq!(without_route(&heard.frame), without_route(&write));
+    second.enqueue(&read(0)).await;
+    third.enqueue(&read(1)).await;
+    heard.answer(&hex("99 00")).await;
+    for number in [0, 1] {
+        let heard = stub.next().await;
+        assert_eq!(without_route(&heard.frame), without_route(&read(number)));
+        heard.answer(&hex("97 00 0000")).await;
+    }
+
+    assert_eq!(first.receive().await, hex("99 00"));
+    for (request, reply) in
+        [("1A FF 0000 0200 05000000 2052 0A00 03000000 2052 0A00", "9A 00"), ("1B FF 0000", "9B 00 0500 0300")]
+    {
+        first.send(&hex(request)).await;
+        for number in [5, 3] {
+            let heard = stub.next().await;
+            assert_eq!(without_route(&heard.frame), without_route(&read(number)));
+            heard.answer(&[0x97, 0, number, 0]).await;
+        }
+        assert_eq!(first.receive().await, hex(reply));
+    }
+}
+
+#[tokio::test]
+async fn model_code_also_holds_for_a_1e_station_of_the_clients_own_code() {
+    let (rig, mut stub) = Rig::and_stub("protocol = '1e'\nmodel_code = 0xF3").await;
+    let (_, reply) = stub.exchange(&mut rig.mc().await, &hex("15 FF 0000"), |_| hex("95 00 94 00")).await;
+    assert_eq!(reply, hex("95 00 F3 00"));
 }

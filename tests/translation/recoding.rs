@@ -165,6 +165,16 @@ async fn a_listeners_radix_tells_how_its_ascii_clients_number_x_and_y() {
 }
 
 #[tokio::test]
+async fn a_command_that_names_no_device_passes_whatever_the_radixes() {
+    let mut stub = Stub::open(Tcp).await;
+    let file = listen("mc", "local = '1/1'\nxy_radix = 'hex'\naccess = 'full'");
+    let relay = start(&(file + &station("1/1", stub.address, "code = 'ascii'\ncpu = 'fx5'"))).await;
+    let mut client = Peer::connect(relay.addresses()[0]).await;
+    client.send(&mc_ascii("1810 0000 0001")).await;
+    assert_eq!(body(&stub.next().await.frame), text("1810 0000 0001"));
+}
+
+#[tokio::test]
 async fn what_has_no_form_in_the_other_code_is_refused_and_not_sent() {
     let (rig, mut stub) = Rig::and_stub("code = 'ascii'").await;
     let mut line = rig.mc().await;

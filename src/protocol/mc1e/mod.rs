@@ -8,7 +8,9 @@ pub(crate) mod frame;
 mod typed;
 
 pub(crate) use commands::{MONITORS, command_of};
-pub(crate) use typed::{decode, decode_reply, device_code, encode, encode_reply, in_a_series_terms, recode};
+pub(crate) use typed::{
+    block_reads, decode, decode_reply, device_code, encode, encode_reply, in_a_series_terms, names_blocks, recode,
+};
 
 /// The end code that an abnormal code follows.
 pub(crate) const ABNORMAL: u32 = 0x5B;

@@ -39,6 +39,7 @@ const SPECIAL_OFFSET: u32 = 8000;
 
 /// The registers in a block of extension file registers (E71 manual 8.5.7).
 const BLOCK: u32 = 8192;
+const READ_BLOCK: u8 = 0x17;
 
 /// Model codes (E71 manual 8.7.3; F3 is from the FX3U-ENET-ADP manual 7.6.3).
 const MODELS: [(u8, &str); 10] = [
@@ -84,6 +85,19 @@ fn write_body(layout: &Layout, values: &Values, code: Code) -> Result<Bytes, Fai
 pub(crate) fn recode(body: &[u8], from: Code, to: Code) -> Result<Bytes, Failure> {
     let layout = layout_of(command_of(body, from))?;
     write_body(layout, &read_body(layout, body, from)?, to)
+}
+
+/// Whether it names extension file registers by block. Their running numbers skip the blocks that a
+/// memory cassette lacks (E71 manual 8.5.7), so for a 1E station it must stay in those terms.
+pub(crate) fn names_blocks(body: &[u8], code: Code) -> bool {
+    matches!(command_of(body, code), Some(READ_BLOCK..=0x1A))
+}
+
+/// For a monitor list of such registers, a read of each.
+pub(crate) fn block_reads(list: &[u8], from: Code, to: Code) -> Result<Vec<Bytes>, Failure> {
+    let (read, values) = (layout_of(Some(READ_BLOCK))?, read_body(layout_of(command_of(list, from))?, list, from)?);
+    let registers = values.into_iter().filter(|value| matches!(value, Value::Device1e { .. }));
+    registers.map(|register| write_body(read, &smallvec![register, Value::Number(1)], to)).collect()
 }
 
 pub(crate) fn decode(body: &[u8], code: Code) -> (Class, Result<Op, Failure>) {
@@ -163,6 +177,10 @@ fn file_register(span: Span, command: u8, block: u16) -> Result<Span, Failure> {
 /// The head of `span` as an A CPU names it.
 pub(crate) fn in_a_series_terms(span: Span) -> Result<Device, Failure> {
     let Device { mut kind, mut number } = span.head;
+    // L and S are other names for the memory of M.
+    if matches!(kind, Kind::L | Kind::S) && overlap(&span.numbers(), &SPECIAL_IN_1E) {
+        return Err(Cause::Address.because(format!("{span} might reach the special relays 9000-9255 of this station")));
+    }
     if let Some(&(ordinary, special)) = SPECIAL.iter().find(|&&(a, b)| kind == a || kind == b) {
         if kind == ordinary && overlap(&span.numbers(), &SPECIAL_IN_1E) {
             let why = format!(

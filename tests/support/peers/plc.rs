@@ -209,9 +209,14 @@ impl State {
         let mut out = Output::new(input.code);
         out.number(command + 0x80, 1);
         let (is_random, mut held) = (matches!(command, 4 | 5), Vec::new());
-        assert!(matches!(command, 0..=5 | 0x3B | 0x3C), "1E command {command:02X}");
+        assert!(matches!(command, 0..=5 | 0x17 | 0x3B | 0x3C), "1E command {command:02X}");
         for _ in 0..if is_random { count(&mut input) } else { 1 } {
-            let (device, head) = input.device_1e();
+            // Its memory cassette lacks no block. ASCII has the block before the device, and binary after.
+            let block = |input: &mut Input<'_>, code| {
+                if (command, input.code) == (0x17, code) { 8192 * (input.number(2) - 1) } else { 0 }
+            };
+            let (before, (device, head)) = (block(&mut input, Code::Ascii), input.device_1e());
+            let head = before + head + block(&mut input, Code::Binary);
             let count = if is_random { 1 } else { count(&mut input) };
             let values = match command {
                 4 => vec![input.number(1) as u16],
@@ -221,7 +226,7 @@ impl State {
             if !in_bits && is_bit_device(device) && (head - first) % 16 != 0 {
                 return out.number(0x58, 1).bytes.clone();
             }
-            let device = if command >= 0x3B { "ZR" } else { device };
+            let device = if command >= 0x17 { "ZR" } else { device };
             match self.access(Batch { device, head, in_bits, count }, &values) {
                 Some(values) => held = values,
                 None => return out.number(0x57, 1).bytes.clone(),
