@@ -224,6 +224,10 @@ fn check_together(section: &Section<'_>, link: &LinkSettings, dialect: Dialect, 
     if link.tls.is_some() && link.transport != Transport::Tcp {
         section.error_at("tls", "`tls` is only for TCP", "remove `transport`, or `tls`");
     }
+    if link.standby.is_some() && link.connections > 1 {
+        let what = "`standby` takes one connection, since several could end up on different CPUs";
+        section.error_at("standby", what, "set connections = 1 on this station");
+    }
     if link.has_fixed_port() && link.connections > 1 {
         section.error_at(
             "source",

@@ -12,25 +12,32 @@ use tower::ServiceExt;
 use super::{CopySettings, Job, Range, State};
 use crate::{
     inbound::Context,
+    outbound::StationSettings,
     protocol::{
         Dialect, Payload,
         device::Kind,
         failure::{Cause, Failure},
         link::Response,
         op::{Access, Op, Span},
+        station::StationId,
     },
-    stack::{Call, Client, Policy, Request},
+    routing::{Hop, Table},
+    stack::{Call, Client, Plant, Policy, Request},
     translate::codes,
 };
 
 /// While `on_change` has nothing to write, the target is read this often to see if it was lost.
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 
+type Stations = Table<Arc<StationSettings>>;
+
 pub(super) struct Cycle {
     job: Arc<Job>,
     context: Context,
     client: Arc<Client>,
     policy: Arc<Policy>,
+    /// The route file as it was when the cycle began.
+    table: Arc<Stations>,
     /// What the target is known to hold.
     written: Option<Written>,
     /// The `when` test has been false since an edge last led to a copy.
@@ -55,7 +62,8 @@ struct Trouble {
 impl Cycle {
     pub fn new(job: Arc<Job>, context: Context) -> Self {
         let client = Arc::new(Client::new(SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))));
-        Self { job, context, client, policy: Arc::default(), written: None, is_armed: true, is_fresh: false }
+        let table = context.plant.load().table.clone();
+        Self { job, context, client, policy: Arc::default(), table, written: None, is_armed: true, is_fresh: false }
     }
 
     pub async fn run(mut self) {
@@ -63,12 +71,7 @@ impl Cycle {
         let (mut ticks, mut last) = (interval(job.settings.every), None::<Instant>);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
-            // A job that has been stopped starts no cycle, even one that is due.
-            let due = tokio::select! {
-                biased;
-                () = job.stop.cancelled() => break,
-                due = ticks.tick() => due,
-            };
+            let Some(due) = job.stop.run_until_cancelled(ticks.tick()).await.filter(|_| self.begin()) else { break };
             let periods = last.replace(due).map_or(1, |last| (due - last).as_micros() / job.settings.every.as_micros());
             job.progress.lock().missed += u64::try_from(periods).unwrap_or(u64::MAX).saturating_sub(1);
             if self.is_standby() {
@@ -86,6 +89,28 @@ impl Cycle {
             // The stack has logged any failure.
             let _ = self.tell(true).await;
         }
+    }
+
+    /// A job that has been stopped begins no cycle, even one that is due.
+    fn begin(&mut self) -> bool {
+        let _steady = self.context.steady.read();
+        let goes_on = !self.job.stop.is_cancelled();
+        if goes_on {
+            self.table = self.context.plant.load().table.clone();
+        }
+        goes_on
+    }
+
+    /// Whether the station is still the PLC that it was when the cycle began. A reload may have
+    /// given its number to another.
+    fn is_unmoved(&self, station: StationId, plant: &Plant) -> bool {
+        let place = |table: &Stations| {
+            let Hop { station, found, link: settings, .. } = table.next_hop(station, &plant.hub.learned).ok()?;
+            let (link, target) = (&settings.link, &settings.target);
+            let device = (link.address.clone(), link.unit, settings.shared_unit, settings.keep_route, target.serial);
+            Some((station, found, device, target.map.clone()))
+        };
+        Arc::ptr_eq(&self.table, &plant.table) || place(&self.table) == place(&plant.table)
     }
 
     fn is_standby(&self) -> bool {
@@ -193,13 +218,11 @@ impl Cycle {
         let payload = Payload::build(op, Dialect::Plain, Default::default()).map_err(failed)?;
         let mut call = Call::new(payload.clone());
         call.route.station = range.station;
-        let request = Request::new(
-            call,
-            Instant::now(),
-            self.client.clone(),
-            self.policy.clone(),
-            self.context.plant.load_full(),
-        );
+        let plant = self.context.plant.load_full();
+        if !self.is_unmoved(range.station, &plant) {
+            return Err(failed(Cause::NoRoute.because("a reload has moved the station during the cycle")));
+        }
+        let request = Request::new(call, Instant::now(), self.client.clone(), self.policy.clone(), plant);
         let response = self.context.stack.clone().oneshot(request).await.map_err(failed)?;
         Ok((payload, response))
     }

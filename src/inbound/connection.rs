@@ -34,6 +34,7 @@ const UDP_SESSION_TIME: Duration = Duration::from_secs(10 * 60);
 
 /// Once `closing` is cancelled, new requests are refused, and it ends when the others are answered.
 pub(super) async fn serve<F: Frontend>(io: Io, codec: F, guest: Guest, closing: CancellationToken) {
+    let steady = guest.listener.context.steady.clone();
     let mut connection = Connection {
         wire: Wire::new(io, guest.tap()),
         codec,
@@ -51,6 +52,7 @@ pub(super) async fn serve<F: Frontend>(io: Io, codec: F, guest: Guest, closing: 
     };
     let mut closing = pin!(closing.cancelled());
     poll_fn(|cx| {
+        let _steady = steady.read();
         if connection.closing_since.is_none() && closing.as_mut().poll(cx).is_ready() {
             connection.closing_since = Some(Instant::now());
         }

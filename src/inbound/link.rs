@@ -176,8 +176,11 @@ impl Session {
             return None;
         }
         // A resend, or a duplicate: it gets the first one's answer, once there is one.
-        if !is_udp || self.running.contains(&id) {
+        if !is_udp {
             return None;
+        }
+        if self.running.contains(&id) {
+            return control(Message::Receipt { session: self.id, next: self.next });
         }
         let forgotten = || Err(Cause::LinkFailed.because("sent an answer that was lost on the way").sent(true));
         let outcome = self.kept.get(&id).cloned().unwrap_or_else(forgotten);

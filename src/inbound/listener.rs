@@ -4,6 +4,7 @@ use std::{net::SocketAddr, sync::Arc};
 
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
+use parking_lot::RwLock;
 
 use tokio_util::sync::CancellationToken;
 
@@ -28,6 +29,9 @@ use crate::{
 pub(crate) struct Context {
     pub stack: Forward,
     pub plant: Arc<ArcSwap<Plant>>,
+    /// A reload holds it for writing. Whoever holds it for reading sees the plant, the listeners'
+    /// rules and the copy jobs of one route file: an old `local` may be another PLC in the new one.
+    pub steady: Arc<RwLock<()>>,
     pub tasks: Tasks,
 }
 

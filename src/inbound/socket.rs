@@ -6,7 +6,7 @@ use socket2::{Domain, Type};
 use tokio::net::{TcpListener, UdpSocket};
 
 use super::ListenSettings;
-use crate::net::Transport;
+use crate::net::{Shared, Transport};
 
 const BACKLOG: i32 = 4096;
 /// Asked of the kernel, so that a burst of datagrams is not lost.
@@ -16,7 +16,7 @@ const UDP_BUFFER: usize = 4 << 20;
 #[derive(Debug)]
 pub(crate) enum Socket {
     Tcp(TcpListener),
-    Udp(UdpSocket),
+    Udp(Shared),
 }
 
 impl Socket {
@@ -35,7 +35,7 @@ impl Socket {
         if is_udp {
             // A smaller buffer works too.
             let _ = socket.set_recv_buffer_size(UDP_BUFFER);
-            return UdpSocket::from_std(socket.into()).map(Self::Udp);
+            return UdpSocket::from_std(socket.into()).and_then(Shared::new).map(Self::Udp);
         }
         socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into()).map(Self::Tcp)

@@ -4,7 +4,6 @@ use std::{net::SocketAddr, sync::Arc};
 
 use foldhash::HashMap;
 use tokio::{
-    net::UdpSocket,
     sync::{
         Semaphore,
         mpsc::{self, error::TrySendError},
@@ -13,7 +12,7 @@ use tokio::{
 };
 
 use super::{Protocol, listener::Listener};
-use crate::net::{Datagram, Io, MAX_DATAGRAM};
+use crate::net::{Datagram, Ends, Io, MAX_DATAGRAM, Shared};
 
 /// The datagrams and the bytes that wait for one sender's task. More are lost.
 const CLIENT_INBOX: (usize, usize) = (256, MAX_DATAGRAM);
@@ -34,27 +33,45 @@ impl Inbox {
     }
 }
 
-pub(super) async fn receive(socket: UdpSocket, listener: Arc<Listener>) {
+pub(super) async fn receive(socket: Shared, listener: Arc<Listener>) {
     let (socket, mut buffer) = (Arc::new(socket), vec![0; MAX_DATAGRAM]);
-    let (mut inboxes, mut sweep_at) = (HashMap::<SocketAddr, Inbox>::default(), 64);
-    while let Some(received) = listener.closed.run_until_cancelled(socket.recv_from(&mut buffer)).await {
-        // An error here is about an earlier reply whose client had gone.
-        let Ok((size, peer)) = received else { continue };
-        let bytes = buffer.get(..size).unwrap_or_default();
-        if inboxes.get(&peer).is_some_and(|inbox| inbox.put(bytes)) {
+    let (mut inboxes, mut sweep_at) = (HashMap::<Ends, Inbox>::default(), 64);
+    while let Some((bytes, ends)) = listener.closed.run_until_cancelled(next(&socket, &mut buffer)).await {
+        if inboxes.get(&ends).is_some_and(|inbox| inbox.put(bytes)) {
             continue;
         }
-        let Some(guest) = listener.admit(peer, listener.address) else { continue };
+        let dialled = SocketAddr::new(ends.own.unwrap_or(listener.address.ip()), listener.address.port());
+        let Some(guest) = listener.admit(ends.peer, dialled) else { continue };
         let (count, room) =
             if guest.admitted_under.settings.protocol == Protocol::Relay { RELAY_INBOX } else { CLIENT_INBOX };
         let (datagrams, receiver) = mpsc::channel(count);
         let inbox = Inbox { datagrams, room: Arc::new(Semaphore::new(room)) };
         inbox.put(bytes);
-        inboxes.insert(peer, inbox);
-        guest.serve(Io::UdpPeer { socket: socket.clone(), peer, inbox: receiver });
+        inboxes.insert(ends, inbox);
+        guest.serve(Io::UdpPeer { socket: socket.clone(), ends, inbox: receiver });
         if inboxes.len() >= sweep_at {
             inboxes.retain(|_, inbox| !inbox.datagrams.is_closed());
             sweep_at = 2 * inboxes.len() + 64;
+        }
+    }
+    // Senders that still wait for replies go on being heard, or a relay would take its link for dead.
+    for waiting in inboxes.values() {
+        loop {
+            tokio::select! {
+                () = waiting.datagrams.closed() => break,
+                (bytes, ends) = next(&socket, &mut buffer) => {
+                    inboxes.get(&ends).map(|inbox| inbox.put(bytes));
+                }
+            }
+        }
+    }
+}
+
+async fn next<'a>(socket: &Shared, buffer: &'a mut [u8]) -> (&'a [u8], Ends) {
+    loop {
+        // An error here is about an earlier reply whose client had gone.
+        if let Ok((size, ends)) = socket.receive(buffer).await {
+            return (buffer.get(..size).unwrap_or_default(), ends);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! What listeners and links share: frames over any transport, TLS, and timers.
 
 mod alarm;
+mod shared;
 pub(crate) mod tls;
 mod udp;
 mod wire;
@@ -9,6 +10,7 @@ use std::{fmt, io, net::IpAddr, time::Duration};
 
 pub(crate) use alarm::Alarm;
 use ipnet::IpNet;
+pub(crate) use shared::{Ends, Shared};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 pub(crate) use udp::Connected;

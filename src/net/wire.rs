@@ -7,7 +7,6 @@ use std::{
     collections::VecDeque,
     future::poll_fn,
     io,
-    net::SocketAddr,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -17,7 +16,6 @@ use std::{
 use bytes::{Buf, BytesMut};
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
-    net::UdpSocket,
     sync::{OwnedSemaphorePermit, mpsc},
     time::Instant,
 };
@@ -26,7 +24,7 @@ use tokio_util::{
     io::poll_read_buf,
 };
 
-use super::Connected;
+use super::{Connected, Ends, Shared};
 use crate::telemetry::capture::Tap;
 
 pub(crate) const MAX_DATAGRAM: usize = 64 * 1024;
@@ -47,8 +45,8 @@ pub(crate) enum Io {
     Udp(Connected),
     /// One sender's datagrams to a listener.
     UdpPeer {
-        socket: Arc<UdpSocket>,
-        peer: SocketAddr,
+        socket: Arc<Shared>,
+        ends: Ends,
         inbox: mpsc::Receiver<Datagram>,
     },
 }
@@ -183,10 +181,9 @@ impl Wire {
             let sent = match &mut self.io {
                 Io::Stream(stream) => ready!(Pin::new(stream).poll_write(cx, bytes))?,
                 Io::Udp(socket) => ready!(socket.poll_send(cx, bytes)).map(|_| size)?,
-                // The socket is shared by many tasks, of which it would wake only one. So a
-                // datagram that finds no room is lost, as it could be anywhere on its way.
-                Io::UdpPeer { socket, peer, .. } => {
-                    socket2::SockRef::from(&**socket).send_to(bytes, &(*peer).into()).map_or(size, |_| size)
+                Io::UdpPeer { socket, ends, .. } => {
+                    socket.reply(bytes, *ends);
+                    size
                 }
             };
             if sent == 0 {
@@ -201,6 +198,10 @@ impl Wire {
         }
         self.needs_flush = false;
         Poll::Ready(Ok(()))
+    }
+
+    pub fn discard_input(&mut self) {
+        self.input.clear();
     }
 
     pub fn discard_output(&mut self) {

@@ -19,7 +19,7 @@ use super::{
     work::Work,
 };
 use crate::{
-    net::{Alarm, Io, Wire, nonsense},
+    net::{Alarm, Io, Transport, Wire, nonsense},
     protocol::{
         Dialect, Payload,
         failure::Cause,
@@ -34,6 +34,8 @@ const MAX_ABANDONED: usize = 1024;
 /// A UDP port locks again after ten idle minutes (QnUCPU manual 10.3).
 const UDP_UNLOCK_LASTS: Duration = Duration::from_secs(5 * 60);
 const PORT_IS_LOCKED: u32 = 0xC201;
+/// The golden section of the 65,536 ids, which spreads any number of links evenly.
+const LINK_SPACING: u64 = 40_503;
 
 /// Returns how the connection ended, and whether the station ever answered on it.
 pub(super) async fn serve(lane: &Lane, wire: &mut Wire) -> (End, bool) {
@@ -43,8 +45,8 @@ pub(super) async fn serve(lane: &Lane, wire: &mut Wire) -> (End, bool) {
         wire,
         flights: VecDeque::new(),
         next_step: None,
-        // Over UDP from a fixed port, replies from before a redial can still arrive.
-        last_number: lane.stats.sent.load(Relaxed) + lane.stats.reconnects.load(Relaxed),
+        last_number: first_number(lane),
+        owed_until: None,
         abandoned: Vec::new(),
         not_before: None,
         newest_answered: None,
@@ -64,7 +66,19 @@ pub(super) async fn serve(lane: &Lane, wire: &mut Wire) -> (End, bool) {
         _ => Cause::LinkFailed.because("was disconnected while the request was in flight"),
     };
     session.flights.into_iter().map(|flight| flight.work).chain(session.next_step).for_each(|work| work.fail(&failure));
+    let end = match (end, session.owed_until) {
+        (End::Broken(failure), Some(until)) => End::Unsettled(failure, until),
+        (end, _) => end,
+    };
     (end, session.newest_answered.is_some())
+}
+
+/// On a fixed UDP port, replies from before a redial or a reload can still arrive, so the ids go
+/// on from there, and each link starts elsewhere.
+fn first_number(lane: &Lane) -> u64 {
+    let shares_port = lane.settings.transport == Transport::Udp && lane.settings.has_fixed_port();
+    let start = if shares_port { lane.link_number * LINK_SPACING } else { 0 };
+    start + lane.stats.sent.load(Relaxed) + lane.stats.reconnects.load(Relaxed)
 }
 
 /// A request that has been sent.
@@ -91,6 +105,9 @@ struct Session<'a> {
     next_step: Option<Work>,
     last_number: u64,
     abandoned: Vec<u16>,
+    /// Until when the reply to the last request may come, on a port that must wait it out. What has
+    /// broken the connection may have been some other datagram.
+    owed_until: Option<Instant>,
     /// The end of the `gap`.
     not_before: Option<Instant>,
     /// The number of the latest request to get a reply.
@@ -164,7 +181,16 @@ impl Session<'_> {
                 Ok(Some(incoming)) => self.deliver(incoming)?,
                 _ if self.is_idle() => return Err(End::ClosedWhileIdle),
                 Ok(None) => return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into()),
-                Err(error) => return Err(error.into()),
+                // This port has to wait for the reply in any case, and so may as well deliver it.
+                Err(error) if self.owed_until.is_some() && error.kind() == io::ErrorKind::InvalidData => {
+                    tracing::debug!(address = self.lane.settings.address, "ignored a datagram: {error}");
+                    self.wire.discard_input();
+                }
+                Err(error) => {
+                    // After "port unreachable" no reply is on its way.
+                    self.owed_until = None;
+                    return Err(error.into());
+                }
             }
         }
         // Without ids, stray bytes would be taken for the start of the next reply.
@@ -192,6 +218,7 @@ impl Session<'_> {
         self.next_step =
             flight.work.accept(reply, now, &self.lane.queue).map_err(End::Broken)?.or(self.next_step.take());
         self.newest_answered = self.newest_answered.max(Some(flight.number));
+        self.owed_until = None;
         self.lane.heard();
         self.start_gap(now);
         // What follows a 1E error differs between modules, and might begin the next reply.
@@ -257,6 +284,7 @@ impl Session<'_> {
         let give_up_at = now + cleared.envelope.timeout * if waits_out { 2 } else { 1 };
         self.wire.push(&mut self.codec, outgoing)?;
         self.flights.push_back(Flight { number, echo, work, give_up_at });
+        self.owed_until = waits_out.then_some(give_up_at);
         self.alarm.ring_by(give_up_at);
         self.start_gap(now);
         Ok(())

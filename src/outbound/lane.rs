@@ -4,13 +4,16 @@ use std::{
     collections::VecDeque,
     future::poll_fn,
     io,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     task::Poll,
     time::Duration,
 };
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::{
     LinkSettings, Links, Protocol, device, dial,
@@ -37,6 +40,9 @@ pub(super) struct Lane {
     pub settings: Arc<LinkSettings>,
     pub queue: Arc<Queue>,
     pub stats: Arc<LinkStats>,
+    pub link_number: u64,
+    /// How many of the link's lanes have had to back off since their last reply.
+    pub failing: Arc<AtomicUsize>,
     pub links: Links,
     /// The UDP ports that it has sent from lately, to which late replies may still come.
     pub used_ports: Mutex<VecDeque<u16>>,
@@ -52,6 +58,8 @@ pub(super) enum End {
     ClosedWhileIdle,
     TimedOut,
     Broken(Failure),
+    /// Broken, on a UDP port that cannot be left, and a reply may yet come to it until then.
+    Unsettled(Failure, Instant),
 }
 
 impl End {
@@ -73,7 +81,13 @@ struct History {
     attempts: u64,
     /// Failures since the last reply.
     strikes: u32,
+    /// It is counted in [`Lane::failing`].
+    is_failing: bool,
+    /// Nothing may be sent before this.
+    quiet_until: Option<Instant>,
     on_standby: bool,
+    /// Which of the two the last connection went to.
+    was_on_standby: bool,
     /// We closed the last connection ourselves, and the PLC may need a moment to open its port.
     patient: bool,
     /// The modules of a serial line that may still owe a reply.
@@ -100,7 +114,7 @@ impl Lane {
                 }
             };
             match failure {
-                Some(failure) => self.back_off(&failure, history.strikes).await,
+                Some(failure) => self.back_off(&failure, &mut history).await,
                 None => sleep(REDIAL_PAUSE).await,
             }
         }
@@ -153,17 +167,29 @@ impl Lane {
         self.stats.open.fetch_add(1, Relaxed);
         self.stats.connection.store(fastrand::u32(1..), Relaxed);
         tracing::debug!(address = self.settings.address, standby = history.on_standby, "connected");
+        if let Some(standby) = &self.settings.standby
+            && std::mem::replace(&mut history.was_on_standby, history.on_standby) != history.on_standby
+        {
+            let (now, before) =
+                if history.on_standby { (standby, &self.settings.address) } else { (&self.settings.address, standby) };
+            tracing::warn!("requests now go to {now} in place of {before}, the other of its pair");
+        }
         let (end, was_answered) = match self.settings.protocol {
             Protocol::Relay => relay::serve(self, &mut wire, identity, history.attempts).await,
             Protocol::Serial => serial::serve(self, &mut wire, &mut history.rests).await,
             _ => device::serve(self, &mut wire).await,
         };
-        self.stats.open.fetch_sub(1, Relaxed);
         // A successful connect proves nothing: a PLC whose port is taken accepts and then closes.
-        history.strikes = if was_answered { 0 } else { history.strikes + 1 };
-        if !was_answered && self.settings.standby.is_some() {
-            history.on_standby = !history.on_standby;
+        // But one that closes a connection for which there was no use has done no wrong.
+        let was_spare = matches!(end, End::ClosedWhileIdle) && !self.queue.is_wanted(Instant::now());
+        if was_answered {
+            history.strikes = 0;
+            self.failing.fetch_sub(std::mem::take(&mut history.is_failing).into(), Relaxed);
+        } else if !was_spare && !matches!(end, End::Finished | End::Recycled) {
+            history.strikes += 1;
+            history.on_standby = self.settings.standby.is_some() && !history.on_standby;
         }
+        self.stats.open.fetch_sub(1, Relaxed);
         // Otherwise it is dropped, which resets it: the kernel forgets what it has not yet sent.
         if matches!(end, End::Finished | End::Recycled) {
             wire.close().await;
@@ -171,7 +197,7 @@ impl Lane {
         }
         match end {
             End::Finished | End::Recycled => None,
-            End::ClosedWhileIdle if history.strikes < 2 => None,
+            End::ClosedWhileIdle if was_spare || history.strikes < 2 => None,
             End::ClosedWhileIdle => Some(dial::explain(&io::ErrorKind::UnexpectedEof.into())),
             End::TimedOut => {
                 self.stats.down.store(true, Relaxed);
@@ -182,29 +208,40 @@ impl Lane {
                 // The first loss costs the waiting requests nothing.
                 Some(failure).filter(|failure| history.strikes >= 2 || failure.cause() == Cause::Locked)
             }
+            End::Unsettled(failure, until) => {
+                history.quiet_until = Some(until);
+                Some(failure)
+            }
         }
     }
 
     /// Fails requests at once until it is time to dial again, unless another lane can serve them.
-    async fn back_off(&self, failure: &Failure, strikes: u32) {
+    async fn back_off(&self, failure: &Failure, history: &mut History) {
+        self.failing.fetch_add((!std::mem::replace(&mut history.is_failing, true)).into(), Relaxed);
         let mut failure = failure.clone();
         failure.0.sent = false;
         // An iQ-R locks its port after ten wrong passwords, so those are tried slowly.
-        let doublings = if failure.cause() == Cause::Locked { u32::MAX } else { strikes.saturating_sub(1) };
+        let doublings = if failure.cause() == Cause::Locked { u32::MAX } else { history.strikes.saturating_sub(1) };
         let most = FIRST_BACK_OFF.saturating_mul(2_u32.saturating_pow(doublings)).min(MAX_BACK_OFF);
         let refusing = poll_fn(|cx| {
             let (status, _) = self.queue.watch(cx, self.number);
-            if self.stats.open.load(Relaxed) > 0 {
+            if self.stats.open.load(Relaxed) > 0 || self.failing.load(Relaxed) < self.settings.connections {
                 return Poll::Pending;
             }
             self.stats.down.store(true, Relaxed);
             self.queue.fail_all(&failure);
             if status == Status::Open { Poll::Pending } else { Poll::Ready(()) }
         });
+        let quiet_until = history.quiet_until.take();
+        let jittered = Instant::now() + most.mul_f64(0.5 + fastrand::f64() / 2.0);
         tokio::select! {
             biased;
             () = refusing => {}
-            () = sleep_until(Instant::now() + most.mul_f64(0.5 + fastrand::f64() / 2.0)) => {}
+            () = sleep_until(jittered.max(quiet_until.unwrap_or(jittered))) => {}
+        }
+        // A link that replaces this one would take the late reply just the same.
+        if let Some(until) = quiet_until {
+            let _ = timeout_at(until, self.halted()).await;
         }
     }
 

@@ -1,6 +1,9 @@
 //! The links that exist, across reloads.
 
-use std::sync::{Arc, Weak};
+use std::sync::{
+    Arc, Weak,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use dashmap::DashMap;
 use tokio_util::sync::CancellationToken;
@@ -15,6 +18,8 @@ use crate::{
 /// it has and closes its connections.
 #[derive(Debug)]
 pub(super) struct Link {
+    /// Links are numbered as they are made.
+    number: u64,
     settings: Arc<LinkSettings>,
     pub queue: Arc<Queue>,
     pub stats: Arc<LinkStats>,
@@ -52,13 +57,14 @@ impl Life {
 #[derive(Clone, Debug)]
 pub(crate) struct Links {
     by_address: Arc<DashMap<String, Vec<Known>>>,
+    made: Arc<AtomicU64>,
     pub tasks: Tasks,
     pub capture: Option<Capture>,
 }
 
 impl Links {
     pub fn new(tasks: Tasks) -> Self {
-        Self { by_address: Arc::default(), tasks, capture: None }
+        Self { by_address: Arc::default(), made: Arc::default(), tasks, capture: None }
     }
 
     pub fn capturing(self, capture: Option<Capture>) -> Self {
@@ -75,14 +81,18 @@ impl Links {
         let settings = Arc::new(settings.clone());
         let (queue, ended) = (Arc::new(Queue::new(&settings)), CancellationToken::new());
         let life = Life { queue: Arc::downgrade(&queue), ended: ended.clone() };
-        let link = Arc::new(Link { settings, queue, stats: Arc::default(), life: life.clone() });
+        let number = self.made.fetch_add(1, Relaxed);
+        let link = Arc::new(Link { number, settings, queue, stats: Arc::default(), life: life.clone() });
         known.push(Known { link: Arc::downgrade(&link), life, replaces: Vec::new() });
+        let failing = Arc::default();
         let lanes: Vec<Lane> = (0..link.settings.connections)
             .map(|number| Lane {
                 number,
                 settings: link.settings.clone(),
                 queue: link.queue.clone(),
                 stats: link.stats.clone(),
+                link_number: link.number,
+                failing: Arc::clone(&failing),
                 links: self.clone(),
                 used_ports: Default::default(),
             })
@@ -98,9 +108,10 @@ impl Links {
         link
     }
 
-    /// `new` dials only when `old` has closed, if that is closing by then.
+    /// `new` dials only when `old` has closed, if that is closing by then. No link waits for a later
+    /// one, or two stations that have exchanged addresses would wait for each other.
     pub(super) fn put_after(&self, new: &Arc<Link>, old: &Arc<Link>) {
-        if Arc::ptr_eq(new, old) {
+        if new.number <= old.number {
             return;
         }
         if let Some(mut at_address) = self.by_address.get_mut(&new.settings.address)

@@ -122,6 +122,13 @@ impl Queue {
         self.state.lock().waiting
     }
 
+    /// Whether any request is waiting that still has time.
+    pub fn is_wanted(&self, now: Instant) -> bool {
+        let state = &mut *self.state.lock();
+        state.remove_jobs(|job| job.is_expired(now), |job| job.expire());
+        state.waiting > 0
+    }
+
     pub fn is_open(&self) -> bool {
         let state = self.state.lock();
         state.status == Status::Open && !state.is_replaced

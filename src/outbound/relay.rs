@@ -59,8 +59,17 @@ pub(super) async fn serve(lane: &Lane, wire: &mut Wire, link: u64, attempt: u64)
     lane.heard();
     let now = wire.arrived();
     let clock = PeerClock { reading: clock, at: now };
-    let mut session =
-        Session { lane, wire, id, clock, heard: now, flights: BTreeMap::new(), next_id: 0, alarm: Alarm::default() };
+    let mut session = Session {
+        lane,
+        wire,
+        id,
+        clock,
+        heard: now,
+        flights: BTreeMap::new(),
+        next_id: 0,
+        arrived_below: 0,
+        alarm: Alarm::default(),
+    };
     session.alarm.ring_by(now + PING_AFTER);
     let end = poll_fn(|cx| session.poll(cx).err().map_or(Poll::Pending, Poll::Ready)).await;
     if let End::Broken(failure) = &end {
@@ -109,9 +118,29 @@ impl PeerClock {
 
 struct Flight {
     job: Box<Job>,
-    /// Over UDP: the request, when to send it again, and the wait after that. It is resent even
-    /// past its deadline, because the other relay takes requests in order; it will not run it.
-    resend: Option<(Message, Instant, Duration)>,
+    resend: Option<Resend>,
+}
+
+/// Over UDP a request is resent even past its deadline, because the other relay takes requests in
+/// order; it will not run it.
+struct Resend {
+    message: Message,
+    at: Instant,
+    /// The time from that resend to the next.
+    wait: Duration,
+}
+
+/// Requests that wait for a sick station must not use up the resends. First come those that may not
+/// have arrived, since a lost one holds up all later ones. Of the others only an answer can have been
+/// lost, and that is likeliest for those that have been resent least.
+fn most_urgent<'a>(
+    by_id: impl Iterator<Item = (u64, &'a mut Resend)>,
+    arrived_below: u64,
+    now: Instant,
+) -> impl Iterator<Item = &'a mut Resend> {
+    let mut due: Vec<_> = by_id.filter(|(_, resend)| now >= resend.at).collect();
+    due.sort_by_key(|(id, resend)| (*id < arrived_below).then_some((resend.wait, resend.at)));
+    due.into_iter().take(RESENDS_A_TICK).map(|(_, resend)| resend)
 }
 
 struct Session<'a> {
@@ -122,6 +151,8 @@ struct Session<'a> {
     heard: Instant,
     flights: BTreeMap<u64, Flight>,
     next_id: u64,
+    /// The other relay starts requests in order, so all below this id have arrived.
+    arrived_below: u64,
     alarm: Alarm,
 }
 
@@ -159,10 +190,15 @@ impl Session<'_> {
             Message::Answer { session, id, clock, outcome } if session == self.id => {
                 if let Some(flight) = self.flights.remove(&id) {
                     flight.job.answer(outcome, now);
+                    self.arrived_below = self.arrived_below.max(id);
                 }
                 clock
             }
             Message::Pong { session, clock } if session == self.id => clock,
+            Message::Receipt { session, next } if session == self.id => {
+                self.arrived_below = self.arrived_below.max(next);
+                return Ok(());
+            }
             Message::Reset { session } if session == self.id => {
                 return Err(match self.flights.is_empty() {
                     true => End::ClosedWhileIdle,
@@ -212,7 +248,8 @@ impl Session<'_> {
     fn launch(&mut self, job: Box<Job>, request: Box<Forwarded>, now: Instant) -> io::Result<()> {
         let message = Message::Request { session: self.id, id: self.next_id, request };
         self.wire.push(&mut LinkCodec, &message)?;
-        let resend = (!self.wire.is_stream()).then(|| (message, now + FIRST_RESEND, FIRST_RESEND * 2));
+        let resend =
+            (!self.wire.is_stream()).then(|| Resend { message, at: now + FIRST_RESEND, wait: FIRST_RESEND * 2 });
         if resend.is_some() {
             self.alarm.ring_by(now + FIRST_RESEND);
         }
@@ -233,13 +270,18 @@ impl Session<'_> {
         if now >= self.heard + PING_AFTER {
             self.wire.push(&mut LinkCodec, &Message::Ping { session: self.id })?;
         }
-        let due = self.flights.values_mut().filter_map(|flight| flight.resend.as_mut()).filter(|(_, at, _)| now >= *at);
-        for (message, at, wait) in due.take(RESENDS_A_TICK) {
-            self.wire.push(&mut LinkCodec, &*message)?;
-            (*at, *wait) = (now + *wait, (*wait * 2).min(MAX_RESEND));
-        }
+        self.resend(now)?;
         let has_resends = !self.wire.is_stream() && !self.flights.is_empty();
         self.alarm.ring_by(now + if has_resends { RESEND_TICK } else { PING_AFTER / 2 });
+        Ok(())
+    }
+
+    fn resend(&mut self, now: Instant) -> io::Result<()> {
+        let resends = self.flights.iter_mut().filter_map(|(id, flight)| Some((*id, flight.resend.as_mut()?)));
+        for resend in most_urgent(resends, self.arrived_below, now) {
+            self.wire.push(&mut LinkCodec, &resend.message)?;
+            (resend.at, resend.wait) = (now + resend.wait, (resend.wait * 2).min(MAX_RESEND));
+        }
         Ok(())
     }
 }
@@ -277,5 +319,25 @@ impl Encoder<&Message> for LinkCodec {
     fn encode(&mut self, message: &Message, out: &mut BytesMut) -> io::Result<()> {
         message.write(out);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lost_request_and_then_a_lost_answer_come_before_those_that_wait_for_a_sick_station() {
+        let now = Instant::now();
+        let resend = |id| Resend {
+            message: Message::Ping { session: id },
+            at: now,
+            wait: if id == 900 { FIRST_RESEND } else { MAX_RESEND },
+        };
+        let mut resends: Vec<_> = (0..1002).map(resend).collect();
+        let sent: Vec<_> =
+            most_urgent((0..).zip(&mut resends), 1000, now).map(|resend| resend.message.clone()).collect();
+        assert_eq!(sent[..4], [1000, 1001, 900, 0].map(|id| Message::Ping { session: id }));
+        assert_eq!(sent.len(), 64);
     }
 }

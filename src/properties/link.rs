@@ -92,6 +92,7 @@ fn message() -> impl Strategy<Value = Message> {
                 Message::Ping { session },
                 Message::Pong { session, clock },
                 Message::Reset { session },
+                Message::Receipt { session, next: id },
             ]),
             forwarded().prop_map(move |request| Message::Request { session, id, request: request.into() }),
             proptest::result::maybe_ok(response(), failure()).prop_map(move |outcome| Message::Answer {

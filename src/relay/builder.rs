@@ -58,7 +58,7 @@ impl RelayBuilder {
         let tasks = Tasks::default();
         let hub = Arc::new(Hub::new(Links::new(tasks.sibling()).capturing(self.capture)));
         let plant = Arc::new(ArcSwap::new(empty_plant(&hub)));
-        let context = Context { stack: stack::build(self.layers.as_ref()), plant, tasks };
+        let context = Context { stack: stack::build(self.layers.as_ref()), plant, steady: Arc::default(), tasks };
         let mut relay = Relay { context, hub, parts: Arc::default(), admin: None, failover: None };
         relay.reload(file).await?;
         Ok(relay)

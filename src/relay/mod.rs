@@ -69,6 +69,8 @@ impl Relay {
         let (slots, unwanted) = sockets::for_listeners(file, &old.listeners)?;
         let admin = sockets::for_admin(file, old.admin.as_ref())?;
 
+        let steady = self.context.steady.clone();
+        let _changing = steady.write();
         self.change_plant(file, &slots);
         unwanted.iter().for_each(|listener| listener.close());
         let listeners =

@@ -7,7 +7,7 @@ use tokio::net::UdpSocket;
 
 use crate::{
     rig::*,
-    support::{Peer, hex, soon, start},
+    support::{Peer, Port, hex, soon, start},
 };
 
 /// Kinds of message.
@@ -15,6 +15,7 @@ const RESET: u8 = 5;
 const REQUEST: u8 = 6;
 const RESPONSE: u8 = 7;
 const FAILURE: u8 = 8;
+const RECEIPT: u8 = 9;
 
 /// Two relays and a PLC. Only Hello, Welcome, Ping and Pong cross between them by themselves.
 struct Line {
@@ -138,4 +139,17 @@ async fn a_write_that_was_held_up_past_its_deadline_does_not_run() {
     line.pass(RESPONSE, 1).await;
     assert_eq!(line.client.next_code().await, DONE);
     line.assert_written(&[2]);
+}
+
+#[tokio::test]
+async fn the_resend_of_a_request_that_waits_for_a_sick_station_gets_a_receipt() {
+    let (mut line, sick) = (Line::new().await, Port::open().await);
+    line.far = start(&(listener("relay", "transport = 'udp'") + &station(sick.address(), ""))).await;
+    line.client.send(&mc(READ_D100).repeat(4)).await;
+    for id in 0..3 {
+        line.pass(REQUEST, id).await;
+    }
+    line.pass(REQUEST, 0).await;
+    let receipt = line.pass(RECEIPT, 3).await;
+    assert_eq!((receipt.len(), &receipt[14..22]), (26, &3_u64.to_be_bytes()[..]));
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod admission;
+mod datagrams;
 mod limits;
 mod link_format;
 mod lossy_link;
@@ -10,6 +11,7 @@ mod parsers;
 #[cfg(unix)]
 mod process;
 mod recovery;
+mod reloads;
 mod rig;
 mod route_files;
 #[path = "../support/mod.rs"]

@@ -1,12 +1,15 @@
-//! Deadlines, lost connections, reloads and panics, one at a time.
+//! Deadlines, lost connections and panics, one at a time.
 
-use futures_util::FutureExt;
+use std::future::pending;
+
+use futures_util::{FutureExt, future::select_all};
 use melrelay::{Relay, Request};
+use tokio::io::AsyncWriteExt;
 use tower::util::MapRequestLayer;
 
 use crate::{
     rig::*,
-    support::{Peer, Port, hex, route_file, soon, start},
+    support::{Peer, hex, route_file, soon},
 };
 
 /// Two replies to a read of one word.
@@ -61,33 +64,56 @@ async fn a_write_is_neither_resent_nor_confirmed_when_the_plc_hangs_up_or_stays_
     }
 }
 
-#[tokio::test]
-async fn a_reload_that_changes_a_link_finishes_the_old_ones_requests_first() {
-    let (mut relay, port) = relay_to_port("", "").await;
-    let mut client = Peer::of(&relay).await;
-    client.send(&[mc(&write_d100(1)), mc(&write_d100(2))].concat()).await;
-    client.settle().await;
-    let mut old = port.accept().await;
-    relay.reload(&route_file(&(listener("mc", "") + &station(port.address(), "queue = 9")))).await.unwrap();
-    client.send(&mc(&write_d100(3))).await;
-    client.settle().await;
-    assert_eq!([old.confirm().await, old.next_value().await], [1, 2]);
-    assert!(port.0.accept().now_or_never().is_none(), "a PLC port takes one peer");
-    old.send(&hex(WRITTEN)).await;
-    assert_eq!(old.rest().await, b"");
-    assert_eq!(port.accept().await.confirm().await, 3);
-    assert_eq!(client.take(33).await, hex(WRITTEN).repeat(3));
+/// Closes a connection as a PLC does that finds it idle, and returns once the relay has noticed.
+async fn close_idle(mut plc: Peer) {
+    plc.0.shutdown().await.unwrap();
+    assert_eq!(plc.rest().await, b"");
 }
 
 #[tokio::test]
-async fn a_reload_that_cannot_bind_changes_nothing() {
-    let (mut relay, taken) = (start(&(listener("mc", "") + SIMULATOR)).await, Port::open().await);
-    let addresses = relay.addresses();
-    let clash = format!("[[listen]]\nprotocol = 'relay'\nbind = '{}'\n", taken.address());
-    let error = relay.reload(&route_file(&(listener("mc", "access = 'read'") + &clash + SIMULATOR))).await.unwrap_err();
-    assert!(error.to_string().contains("already in use"), "{error}");
-    assert_eq!(relay.addresses(), addresses);
-    assert_eq!(Peer::of(&relay).await.outcome(&write_d100(1)).await, DONE);
+async fn a_spare_connection_that_the_plc_closes_costs_no_request() {
+    let (relay, port) = relay_to_port("", "connections = 2").await;
+    let mut client = Peer::of(&relay).await;
+    for value in 1..=8 {
+        // Long enough for both lanes to be waiting for work.
+        skip(1).await;
+        client.send(&mc(&write_d100(value))).await;
+        let mut open = Vec::new();
+        let mut first_byte = [0];
+        let code = loop {
+            let asked = async {
+                let readable = open.iter().map(|plc: &Peer| Box::pin(async { plc.0.peek(&mut [0]).await }));
+                if open.is_empty() { pending().await } else { select_all(readable).await.1 }
+            };
+            tokio::select! {
+                biased;
+                plc = port.accept() => open.push(plc),
+                index = asked => assert_eq!(open[index].confirm().await, value),
+                _ = client.0.peek(&mut first_byte) => break client.next_code().await,
+            }
+        };
+        assert_eq!(code, DONE, "write {value}");
+        for plc in open {
+            close_idle(plc).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_connection_that_was_never_used_is_no_reason_to_go_to_the_standby() {
+    let standby = Recorder::start().await;
+    let (relay, port) = relay_to_port("", &format!("standby = '{}'\nconnect_delay = '1s'", standby.address)).await;
+    let mut client = Peer::of(&relay).await;
+    client.send(&timed(1, &write_d100(1))).await;
+    let unused = port.accept().await;
+    assert_eq!(client.next_code().await, TIMED_OUT);
+
+    close_idle(unused).await;
+    client.send(&mc(&write_d100(2))).await;
+    tokio::select! {
+        mut plc = port.accept() => assert_eq!(plc.confirm().await, 2),
+        _ = client.next_code() => panic!("the standby has answered {:?}", standby.take()),
+    }
 }
 
 async fn panicking_at_writes(text: &str) -> Relay {

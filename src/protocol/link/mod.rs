@@ -75,6 +75,11 @@ pub(crate) enum Message {
         clock: Duration,
         outcome: Result<Response, Failure>,
     },
+    /// All requests below `next` have arrived. It answers the resend of one that is still running.
+    Receipt {
+        session: u64,
+        next: u64,
+    },
 }
 
 /// A request on its way between two relays.

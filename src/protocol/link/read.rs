@@ -64,6 +64,7 @@ impl In<'_> {
             8 => {
                 Message::Answer { session: first, id: self.u64()?, clock: self.time()?, outcome: Err(self.failure()?) }
             }
+            9 => Message::Receipt { session: first, next: self.u64()? },
             _ => return None,
         })
     }

@@ -49,6 +49,7 @@ impl Out<'_> {
             Message::Request { session, id, .. } => (6, &[session, id], None),
             Message::Answer { session, id, clock, outcome: Ok(_) } => (7, &[session, id], Some(clock)),
             Message::Answer { session, id, clock, outcome: Err(_) } => (8, &[session, id], Some(clock)),
+            Message::Receipt { session, next } => (9, &[session, next], None),
         };
         self.ids(ids);
         if let Some(clock) = clock {

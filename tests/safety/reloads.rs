@@ -1,0 +1,119 @@
+//! Reloads under requests that are in hand.
+
+use std::net::SocketAddr;
+
+use futures_util::FutureExt;
+use melrelay::RouteFile;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    rig::*,
+    support::{Peer, Port, hex, route_file, soon, start},
+};
+
+#[tokio::test]
+async fn a_reload_that_changes_a_link_finishes_the_old_ones_requests_first() {
+    let (mut relay, port) = relay_to_port("", "").await;
+    let mut client = Peer::of(&relay).await;
+    client.send(&[mc(&write_d100(1)), mc(&write_d100(2))].concat()).await;
+    client.settle().await;
+    let mut old = port.accept().await;
+    relay.reload(&route_file(&(listener("mc", "") + &station(port.address(), "queue = 9")))).await.unwrap();
+    client.send(&mc(&write_d100(3))).await;
+    client.settle().await;
+    assert_eq!([old.confirm().await, old.next_value().await], [1, 2]);
+    assert!(port.0.accept().now_or_never().is_none(), "a PLC port takes one peer");
+    old.send(&hex(WRITTEN)).await;
+    assert_eq!(old.rest().await, b"");
+    assert_eq!(port.accept().await.confirm().await, 3);
+    assert_eq!(client.take(33).await, hex(WRITTEN).repeat(3));
+}
+
+#[tokio::test]
+async fn a_reload_that_cannot_bind_changes_nothing() {
+    let (mut relay, taken) = (start(&(listener("mc", "") + SIMULATOR)).await, Port::open().await);
+    let addresses = relay.addresses();
+    let clash = format!("[[listen]]\nprotocol = 'relay'\nbind = '{}'\n", taken.address());
+    let error = relay.reload(&route_file(&(listener("mc", "access = 'read'") + &clash + SIMULATOR))).await.unwrap_err();
+    assert!(error.to_string().contains("already in use"), "{error}");
+    assert_eq!(relay.addresses(), addresses);
+    assert_eq!(Peer::of(&relay).await.outcome(&write_d100(1)).await, DONE);
+}
+
+/// Stations 1/1 and 1/2.
+fn two_stations([first, second]: [SocketAddr; 2], keys: &str) -> String {
+    station(first, keys) + &station(second, keys).replace("1/1", "1/2")
+}
+
+/// Two files in which `plc` and `other` have each other's numbers, and `text`'s 1/1 follows `plc`.
+fn renumbered(text: &str, plc: SocketAddr, other: SocketAddr) -> [RouteFile; 2] {
+    [text.to_owned() + &two_stations([plc, other], ""), text.replace("1/1", "1/2") + &two_stations([other, plc], "")]
+        .map(|text| route_file(&text))
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_request_meets_the_old_local_among_the_new_stations() {
+    let (plc, other, done) = (Recorder::start().await, Recorder::start().await, CancellationToken::new());
+    let files = renumbered(&listener("mc", ""), plc.address, other.address);
+    let mut relay = melrelay::Relay::start(&files[0]).await.unwrap();
+    let mut clients = tokio::task::JoinSet::new();
+    for _ in 0..8 {
+        let (mut client, done) = (Peer::of(&relay).await, done.clone());
+        clients.spawn(async move {
+            while !done.is_cancelled() {
+                assert_eq!(client.outcome(&write_d100(1)).await, DONE);
+            }
+        });
+    }
+    let mut written = 0;
+    while written < 5000 && clients.try_join_next().is_none() {
+        for file in &files {
+            relay.reload(file).await.unwrap();
+            tokio::task::yield_now().await;
+        }
+        written += plc.take().len();
+    }
+    done.cancel();
+    assert_eq!((clients.join_all().await.len(), other.take().len()), (8, 0));
+}
+
+#[tokio::test]
+async fn a_copy_cycle_does_not_follow_its_targets_number_to_another_plc() {
+    let (source, plc, other) = (Port::open().await, Recorder::start().await, Recorder::start().await);
+    let job = "[[copy]]\nfrom = '2/1:D100'\nto = '1/1:D100'\ncount = 1\nevery = '1h'\nstatus = 'D0'\n";
+    let [before, after] = renumbered(
+        &(job.to_owned() + &station(source.address(), "").replace("1/1", "2/1")),
+        plc.address,
+        other.address,
+    );
+    let mut relay = melrelay::Relay::start(&before).await.unwrap();
+    let mut source = source.accept().await;
+    source.mc_frame().await;
+    relay.reload(&after).await.unwrap();
+    source.ask_mc(&hex("D0 00 00 FF FF 03 00 04 00 00 00 01 00")).await;
+    source.send(&hex("D0 00 00 FF FF 03 00 04 00 00 00 02 00")).await;
+    soon(relay.stop()).await;
+    assert_eq!(other.take(), [[0; 0]; 0]);
+    assert!(plc.take().contains(&hex(&write_d100(2))));
+}
+
+#[tokio::test]
+async fn links_whose_stations_have_exchanged_addresses_do_not_wait_for_each_other() {
+    let (a, b) = (Port::open().await, Port::open().await);
+    let file = |ports: [&Port; 2], keys: &str| listener("mc", "") + &two_stations(ports.map(Port::address), keys);
+    let mut relay = start(&file([&a, &b], "")).await;
+    let mut client = Peer::of(&relay).await;
+    for (serial, station) in [(1, 1), (2, 1), (3, 2), (4, 2)] {
+        client.send(&mc4e(serial, station, &write_d100(serial))).await;
+    }
+    client.settle().await;
+    let mut plcs = [a.accept().await, b.accept().await];
+    assert_eq!([plcs[0].next_value().await, plcs[1].next_value().await], [1, 3]);
+    for keys in ["", "queue = 9"] {
+        relay.reload(&route_file(&file([&b, &a], keys))).await.unwrap();
+    }
+    // Both old links have to dial again for their last request.
+    drop(plcs);
+    let finish = async |port: &Port| port.accept().await.confirm().await;
+    assert_eq!(tokio::join!(finish(&a), finish(&b)), (2, 4));
+}
