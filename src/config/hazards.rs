@@ -1,6 +1,6 @@
 //! Files that would run, and do something else than their author thinks.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
 use foldhash::HashMap;
 
@@ -16,9 +16,9 @@ use crate::{
         device::IoRadix,
         field::{Code, Radix},
         op::Class,
-        station::StationId,
+        station::{STATIONS, StationId},
     },
-    routing::{Destination, Learned},
+    routing::{Conversion, Destination, Learned},
     translate::{cpu, map::Map},
 };
 
@@ -26,6 +26,7 @@ pub(super) fn report(file: &RouteFile, report: &mut Report) {
     one_device_twice(file, report);
     ports_that_forward_nothing(file, report);
     locals_without_devices(file, report);
+    calculated_self(file, report);
     unguarded_passwords(file, report);
     radixes(file, report);
     open_outputs(file, report);
@@ -68,6 +69,30 @@ fn locals_without_devices(file: &RouteFile, report: &mut Report) {
         if let Some(local) = listener.policy.local.filter(|&local| file.table.is_own(local)) {
             let what = format!("this listener's `local` is {local}, the relay itself, which has no devices");
             report.warn(place, what, "name the PLC's station number");
+        }
+    }
+}
+
+fn calculated_self(file: &RouteFile, report: &mut Report) {
+    for (&number, network) in &file.table.networks {
+        let (Conversion::Calculation(calculation), Some(&place)) =
+            (network.conversion, file.places.networks.get(&number))
+        else {
+            continue;
+        };
+        let is_listener = |address: SocketAddr| {
+            listeners(file).any(|(ListenSettings { bind, transport, .. }, _)| {
+                let ip = if bind.ip().is_unspecified() { calculation.ip.into() } else { bind.ip() };
+                (SocketAddr::new(ip, bind.port()), *transport) == (address, network.link.link.transport)
+            })
+        };
+        let mut unlisted = STATIONS
+            .map(|station| StationId::raw(number, station))
+            .filter(|id| !file.table.is_own(*id) && !file.table.stations.contains_key(id));
+        if let Some(id) = unlisted.find(|&id| calculation.address(id).is_ok_and(is_listener)) {
+            let what =
+                format!("the address of {id} is this relay's own listener, so its requests would come back here");
+            report.warn(place, what, format!("add station = {}, the relay's own number on this network", id.station));
         }
     }
 }

@@ -19,7 +19,6 @@ use crate::{
         failure::{Cause, Failure},
         link::Response,
         op::{Access, Op, Span},
-        station::StationId,
     },
     routing::{Hop, Table},
     stack::{Call, Client, Plant, Policy, Request},
@@ -85,9 +84,10 @@ impl Cycle {
             let told = self.tell(copied.is_err() || !self.is_fresh).await;
             self.report(copied.and_then(|copied| told.map(|()| copied)));
         }
-        if !self.is_standby() {
-            // The stack has logged any failure.
-            let _ = self.tell(true).await;
+        if !self.is_standby()
+            && let Err(Trouble { what, .. }) = self.tell(true).await
+        {
+            tracing::warn!(job = job.settings.name, "the copy job has ended without setting its `status`: {what}");
         }
     }
 
@@ -96,19 +96,22 @@ impl Cycle {
         let _steady = self.context.steady.read();
         let goes_on = !self.job.stop.is_cancelled();
         if goes_on {
-            self.table = self.context.plant.load().table.clone();
+            let plant = self.context.plant.load();
+            if !self.is_unmoved(self.job.settings.to, &plant) {
+                (self.written, self.is_fresh) = (None, false);
+            }
+            self.table = plant.table.clone();
         }
         goes_on
     }
 
-    /// Whether the station is still the PLC that it was when the cycle began. A reload may have
-    /// given its number to another.
-    fn is_unmoved(&self, station: StationId, plant: &Plant) -> bool {
+    /// Whether the range is still the memory that it was when the last cycle began. A reload may have
+    /// given its station's number to another PLC.
+    fn is_unmoved(&self, range: Range, plant: &Plant) -> bool {
         let place = |table: &Stations| {
-            let Hop { station, found, link: settings, .. } = table.next_hop(station, &plant.hub.learned).ok()?;
-            let (link, target) = (&settings.link, &settings.target);
-            let device = (link.address.clone(), link.unit, settings.shared_unit, settings.keep_route, target.serial);
-            Some((station, found, device, target.map.clone()))
+            let Hop { station, found, link: settings, .. } = table.next_hop(range.station, &plant.hub.learned).ok()?;
+            let map = range.span.head.kind.is_modbus().then(|| settings.target.map.clone());
+            Some((station, found, settings.place(), map))
         };
         Arc::ptr_eq(&self.table, &plant.table) || place(&self.table) == place(&plant.table)
     }
@@ -219,7 +222,7 @@ impl Cycle {
         let mut call = Call::new(payload.clone());
         call.route.station = range.station;
         let plant = self.context.plant.load_full();
-        if !self.is_unmoved(range.station, &plant) {
+        if !self.is_unmoved(range, &plant) {
             return Err(failed(Cause::NoRoute.because("a reload has moved the station during the cycle")));
         }
         let request = Request::new(call, Instant::now(), self.client.clone(), self.policy.clone(), plant);

@@ -5,7 +5,7 @@ use std::{
     future::poll_fn,
     io,
     sync::atomic::Ordering::Relaxed,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
@@ -68,6 +68,9 @@ pub(super) async fn serve(lane: &Lane, wire: &mut Wire) -> (End, bool) {
     session.flights.into_iter().map(|flight| flight.work).chain(session.next_step).for_each(|work| work.fail(&failure));
     let end = match (end, session.owed_until) {
         (End::Broken(failure), Some(until)) => End::Unsettled(failure, until),
+        (End::TimedOut, Some(until)) if Instant::now() < until => {
+            End::Unsettled(dial::explain(&io::ErrorKind::TimedOut.into()), until)
+        }
         (end, _) => end,
     };
     (end, session.newest_answered.is_some())
@@ -136,9 +139,17 @@ impl Session<'_> {
         let id = id_of(self.take_number());
         self.wire.push(&mut self.codec, Outgoing { id, route: Route::CONNECTED, unit: 0, timer, payload: &payload })?;
         poll_fn(|cx| self.wire.poll_flush(cx)).await?;
-        let incoming = poll_fn(|cx| self.wire.poll_frame(cx, &mut self.codec)).await?;
+        self.owed_until = self.waits_out().then(|| Instant::now() + 2 * StationSettings::DEFAULT_TIMEOUT);
+        let reply = loop {
+            let incoming = poll_fn(|cx| self.poll_incoming(cx)).await?;
+            let incoming = incoming.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?;
+            if incoming.id.is_none_or(|own| own == id) {
+                break incoming.reply;
+            }
+        };
+        self.owed_until = None;
         self.start_gap(self.wire.arrived());
-        match incoming.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?.reply.code {
+        match reply.code {
             0 => Ok(()),
             code => Err(End::Broken(
                 Cause::Locked.because(format!("refused the station's `password` with end code {code:04X}")),
@@ -175,22 +186,35 @@ impl Session<'_> {
         self.flights.is_empty() && self.next_step.is_none()
     }
 
-    fn receive(&mut self, cx: &mut Context<'_>) -> Result<(), End> {
-        while let Poll::Ready(frame) = self.wire.poll_frame(cx, &mut self.codec) {
-            match frame {
-                Ok(Some(incoming)) => self.deliver(incoming)?,
-                _ if self.is_idle() => return Err(End::ClosedWhileIdle),
-                Ok(None) => return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into()),
+    /// A fixed UDP port cannot be left behind, so there a late reply is waited out for a second timeout.
+    fn waits_out(&self) -> bool {
+        !self.wire.is_stream() && !self.lane.settings.protocol.has_ids() && self.lane.settings.has_fixed_port()
+    }
+
+    fn poll_incoming(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Incoming>>> {
+        loop {
+            match ready!(self.wire.poll_frame(cx, &mut self.codec)) {
                 // This port has to wait for the reply in any case, and so may as well deliver it.
                 Err(error) if self.owed_until.is_some() && error.kind() == io::ErrorKind::InvalidData => {
                     tracing::debug!(address = self.lane.settings.address, "ignored a datagram: {error}");
                     self.wire.discard_input();
                 }
-                Err(error) => {
+                frame => {
                     // After "port unreachable" no reply is on its way.
-                    self.owed_until = None;
-                    return Err(error.into());
+                    self.owed_until.take_if(|_| frame.is_err());
+                    return Poll::Ready(frame);
                 }
+            }
+        }
+    }
+
+    fn receive(&mut self, cx: &mut Context<'_>) -> Result<(), End> {
+        while let Poll::Ready(frame) = self.poll_incoming(cx) {
+            match frame {
+                Ok(Some(incoming)) => self.deliver(incoming)?,
+                _ if self.is_idle() => return Err(End::ClosedWhileIdle),
+                Ok(None) => return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into()),
+                Err(error) => return Err(error.into()),
             }
         }
         // Without ids, stray bytes would be taken for the start of the next reply.
@@ -279,8 +303,7 @@ impl Session<'_> {
         let (route, unit) = (cleared.envelope.destination, cleared.envelope.unit.unwrap_or(settings.unit));
         let outgoing = Outgoing { id: id_of(number), route, unit, timer: cleared.timer, payload: cleared.payload };
         let echo = self.codec.echo(&outgoing);
-        // A fixed port cannot be left behind, so a late reply is waited out for a second timeout.
-        let waits_out = !self.wire.is_stream() && !settings.protocol.has_ids() && settings.has_fixed_port();
+        let waits_out = self.waits_out();
         let give_up_at = now + cleared.envelope.timeout * if waits_out { 2 } else { 1 };
         self.wire.push(&mut self.codec, outgoing)?;
         self.flights.push_back(Flight { number, echo, work, give_up_at });

@@ -161,7 +161,7 @@ impl Future for Pending {
             Err(failure) => Err(failure.about(&waiting.label).sent(waiting.progress.settle(GIVEN_UP))),
             // The relay that dialled the device has named its connection.
             Ok(response) if response.connection != 0 => Ok(response),
-            Ok(response) => Ok(Response { connection: waiting.label.link.connection.load(SeqCst), ..response }),
+            Ok(response) => Ok(Response { connection: waiting.label.connection(), ..response }),
         })
     }
 }

@@ -18,7 +18,9 @@ use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use super::{
     LinkSettings, Links, Protocol, device, dial,
     queue::{Queue, Status},
-    relay, serial, simulated,
+    relay,
+    rests::Rests,
+    serial, simulated,
 };
 use crate::{
     net::{Io, Transport, Wire},
@@ -86,12 +88,11 @@ struct History {
     /// Nothing may be sent before this.
     quiet_until: Option<Instant>,
     on_standby: bool,
-    /// Which of the two the last connection went to.
-    was_on_standby: bool,
+
     /// We closed the last connection ourselves, and the PLC may need a moment to open its port.
     patient: bool,
     /// The modules of a serial line that may still owe a reply.
-    rests: serial::Rests,
+    rests: Rests,
 }
 
 impl Lane {
@@ -123,6 +124,9 @@ impl Lane {
     /// Dials the address in use, and then the other one of a redundant pair.
     async fn dial(&self, history: &mut History) -> Result<Wire, Failure> {
         let settings = &self.settings;
+        if (history.attempts, history.strikes) == (0, 0) {
+            history.on_standby = self.stats.on_standby.load(Relaxed);
+        }
         let had_predecessor = self.links.wait_for_predecessors(&settings.address, &self.queue).await;
         let patient = std::mem::take(&mut history.patient) || had_predecessor;
         let (until, mut may_switch) = (Instant::now() + settings.connect_timeout, settings.standby.is_some());
@@ -168,7 +172,7 @@ impl Lane {
         self.stats.connection.store(fastrand::u32(1..), Relaxed);
         tracing::debug!(address = self.settings.address, standby = history.on_standby, "connected");
         if let Some(standby) = &self.settings.standby
-            && std::mem::replace(&mut history.was_on_standby, history.on_standby) != history.on_standby
+            && self.stats.on_standby.swap(history.on_standby, Relaxed) != history.on_standby
         {
             let (now, before) =
                 if history.on_standby { (standby, &self.settings.address) } else { (&self.settings.address, standby) };
@@ -182,10 +186,13 @@ impl Lane {
         // A successful connect proves nothing: a PLC whose port is taken accepts and then closes.
         // But one that closes a connection for which there was no use has done no wrong.
         let was_spare = matches!(end, End::ClosedWhileIdle) && !self.queue.is_wanted(Instant::now());
+        // A line is given up after a silence, and any other connection only for the relay's own reasons.
+        let was_ours =
+            matches!(end, End::Finished) || matches!(end, End::Recycled) && self.settings.protocol != Protocol::Serial;
         if was_answered {
             history.strikes = 0;
             self.failing.fetch_sub(std::mem::take(&mut history.is_failing).into(), Relaxed);
-        } else if !was_spare && !matches!(end, End::Finished | End::Recycled) {
+        } else if !was_spare && !was_ours {
             history.strikes += 1;
             history.on_standby = self.settings.standby.is_some() && !history.on_standby;
         }

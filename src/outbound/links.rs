@@ -114,6 +114,10 @@ impl Links {
         if new.number <= old.number {
             return;
         }
+        // A redundant pair is kept where it is until that fails, whatever other key has changed.
+        if (&new.settings.address, &new.settings.standby) == (&old.settings.address, &old.settings.standby) {
+            new.stats.on_standby.store(old.stats.on_standby.load(Relaxed), Relaxed);
+        }
         if let Some(mut at_address) = self.by_address.get_mut(&new.settings.address)
             && let Some(known) = at_address.iter_mut().find(|known| known.link.as_ptr() == Arc::as_ptr(new))
         {

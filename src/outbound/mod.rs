@@ -12,6 +12,7 @@ mod lane;
 mod links;
 mod queue;
 mod relay;
+mod rests;
 mod serial;
 mod settings;
 mod simulated;

@@ -1,12 +1,8 @@
 //! A serial line, which several modules may share: one request at a time.
-//!
-//! A line cannot be redialled to leave a late reply behind. So a module that has been silent is
-//! left alone for a while, which also keeps a dead one from holding the line.
 
 use std::{convert::Infallible, future::poll_fn, io, sync::atomic::Ordering::Relaxed, task::Poll, time::Duration};
 
 use bytes::{Buf, BufMut, BytesMut};
-use foldhash::HashMap;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::codec::{Decoder, Encoder};
 
@@ -14,6 +10,7 @@ use super::{
     dial,
     lane::{End, Lane},
     queue::Status,
+    rests::Rests,
     work::Work,
 };
 use crate::{
@@ -30,58 +27,8 @@ use crate::{
 const BROKEN_AFTER: Duration = Duration::from_millis(300);
 /// A module has finished once the line has been quiet this long.
 const QUIET: Duration = Duration::from_millis(50);
-/// A silent module rests for two of its timeouts, and twice as long each time, up to this.
-const MAX_REST: Duration = Duration::from_secs(60);
 /// The input that is kept while a reply is awaited.
 const MAX_HEARD: usize = 3 * MAX_BODY;
-
-/// The modules that may still owe a reply, by their `drop`. It outlasts a connection, since a
-/// device server hands what the line brings to whoever is connected by then.
-#[derive(Default)]
-pub(super) struct Rests(HashMap<u8, Rest>);
-
-struct Rest {
-    until: Instant,
-    /// The requests in a row that it has not answered.
-    silences: u32,
-}
-
-impl Rests {
-    fn check(&self, port: Port, now: Instant) -> Result<(), Failure> {
-        match self.0.get(&port.drop) {
-            Some(rest) if now < rest.until => {
-                Err(Cause::LinkFailed
-                    .because("left a request unanswered, and is left alone until no late reply can come"))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn silences(&self, port: Port) -> u32 {
-        self.0.get(&port.drop).map_or(0, |rest| rest.silences)
-    }
-
-    fn after_reply(&mut self, port: Port) {
-        self.0.remove(&port.drop);
-    }
-
-    fn after_silence(&mut self, port: Port, patience: Duration) {
-        let silences = self.silences(port).saturating_add(1);
-        let rest = match silences {
-            // One lost request need cost no other.
-            1 if port.numbers_requests() => Duration::ZERO,
-            _ => patience.saturating_mul(2_u32.saturating_pow(silences)).min(MAX_REST.max(patience)),
-        };
-        self.0.insert(port.drop, Rest { until: Instant::now() + rest, silences });
-    }
-
-    /// The module may be well, and its reply on the way.
-    fn wait_out(&mut self, port: Port, until: Instant) {
-        if !port.numbers_requests() {
-            self.0.insert(port.drop, Rest { until, silences: self.silences(port) });
-        }
-    }
-}
 
 /// Returns how the connection ended, and whether any module answered on it.
 pub(super) async fn serve(lane: &Lane, wire: &mut Wire, rests: &mut Rests) -> (End, bool) {
@@ -105,7 +52,13 @@ struct Line<'a> {
 enum Ending {
     Reply(Reply),
     Damaged(&'static str),
+    /// Bytes that are like the start of the reply, and then a pause.
+    Fragment,
     Silence,
+}
+
+fn damaged(how: &str) -> Failure {
+    Cause::LinkFailed.because(format!("sent a damaged reply: {how}; check `sum_check`, the parity and the wiring"))
 }
 
 /// The port that `work` goes to, if it can be sent there.
@@ -152,6 +105,10 @@ impl Line<'_> {
 
     /// Returns the work if it has another step.
     async fn exchange(&mut self, mut work: Work, port: Port) -> Result<Option<Work>, End> {
+        let wait = self.rests.wait(port, Instant::now());
+        if !wait.is_zero() {
+            self.hear(wait).await?;
+        }
         let (lane, sent_at) = (self.lane, Instant::now());
         let [block, ..] = lane.stats.sent.load(Relaxed).to_le_bytes();
         let Some(cleared) = work.start(sent_at, &lane.stats) else {
@@ -175,9 +132,10 @@ impl Line<'_> {
                     Err(_) => {}
                 }
             }
-            Ok(Ending::Damaged(how)) => {
-                let why = format!("sent a damaged reply: {how}; check `sum_check`, the parity and the wiring");
-                work.fail(&Cause::LinkFailed.because(why));
+            Ok(Ending::Damaged(how)) => work.fail(&damaged(how)),
+            Ok(Ending::Fragment) => {
+                self.rests.after_fragment(port, sent_at + patience);
+                work.fail(&damaged("part of it is missing or changed"));
             }
             Ok(Ending::Silence) => {
                 self.rests.after_silence(port, patience);
@@ -240,7 +198,7 @@ impl Line<'_> {
                 continue;
             }
             match self.codec.has_broken_reply() {
-                true if now >= until || has_paused => return Ok(Ending::Damaged("part of it is missing or changed")),
+                true if now >= until || has_paused => return Ok(Ending::Fragment),
                 false if now >= until || gives_way => return Ok(Ending::Silence),
                 _ => {}
             }

@@ -1,6 +1,8 @@
 //! How to reach a station.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{hash::BuildHasher, net::SocketAddr, sync::Arc, time::Duration};
+
+use foldhash::quality::FixedState;
 
 use crate::{
     net::{Transport, tls::Tls},
@@ -180,6 +182,16 @@ impl StationSettings {
         let is_direct = !(self.keep_route || matches!(self.link.protocol, Protocol::Relay | Protocol::Serial));
         (is_direct && !self.link.address.is_empty())
             .then(|| (&*self.link.address, self.shared_unit.unwrap_or(self.link.unit)))
+    }
+
+    /// Changes with any key that decides which memory its devices are.
+    pub fn place(&self) -> u32 {
+        let (link, target) = (&self.link, &self.target);
+        let map = (target.dialect == Dialect::Modbus).then(|| target.map.entries());
+        let keys =
+            (&link.address, link.unit, self.shared_unit, self.keep_route, target.serial.map(|port| port.drop), map);
+        let [a, b, c, d, ..] = FixedState::default().hash_one(keys).to_le_bytes();
+        u32::from_le_bytes([a, b, c, d])
     }
 
     /// Its number with its `name`, if it has one: `2/5 (press)`.

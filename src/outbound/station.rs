@@ -38,7 +38,16 @@ impl Station {
     /// `id` is `None` for the station that a client talks to directly.
     pub fn new(id: Option<StationId>, settings: Arc<StationSettings>, links: &Links) -> Self {
         let link = links.get(&settings.link);
-        Self { label: Arc::new(Label { id, settings: settings.clone(), link: link.stats.clone() }), settings, link }
+        Self {
+            label: Arc::new(Label {
+                id,
+                place: settings.place(),
+                settings: settings.clone(),
+                link: link.stats.clone(),
+            }),
+            settings,
+            link,
+        }
     }
 
     /// Has its link wait for that of `old`, which a reload has replaced with it, since the requests
@@ -136,10 +145,16 @@ impl fmt::Display for Station {
 pub(super) struct Label {
     id: Option<StationId>,
     settings: Arc<StationSettings>,
-    pub link: Arc<LinkStats>,
+    place: u32,
+    link: Arc<LinkStats>,
 }
 
 impl Label {
+    /// Changes when the link connects again, and when a reload moves the station within its link.
+    pub fn connection(&self) -> u32 {
+        (self.link.connection.load(Relaxed) ^ self.place).max(1)
+    }
+
     pub fn timed_out(&self, waited: Duration, sent: bool) -> Failure {
         // Whole tenths, so that repeats of one fault read the same.
         let waited = (waited.as_secs_f64() * 10.0).ceil() / 10.0;

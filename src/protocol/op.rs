@@ -21,14 +21,14 @@ pub(crate) enum Class {
 }
 
 /// What one value is. A word of a bit device holds 16 points, the lowest in bit 0.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Unit {
     Bit,
     Word,
 }
 
 /// Consecutive values of one device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Span {
     pub head: Device,
     pub unit: Unit,

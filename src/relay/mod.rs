@@ -63,6 +63,8 @@ impl Relay {
 
     /// Changes to another route file without losing a request. Listeners, stations and copy jobs
     /// that are the same in both go on undisturbed. After an error nothing has changed.
+    ///
+    /// It waits for the requests that are being routed, so do not call it from within a layer.
     pub async fn reload(&mut self, file: &RouteFile) -> Result<(), ListenError> {
         let old = self.parts.load_full();
         // Binding is all that can fail, so it comes first.

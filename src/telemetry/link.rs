@@ -20,6 +20,8 @@ pub(crate) struct LinkStats {
     pub has_answered: AtomicBool,
     /// A random number, drawn again for each connection.
     pub connection: AtomicU32,
+    /// The last connection went to the `standby` address.
+    pub on_standby: AtomicBool,
     /// Connections opened after the first.
     pub reconnects: AtomicU64,
     /// Requests sent to the station.

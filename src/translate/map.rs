@@ -17,7 +17,7 @@ use crate::protocol::{
 
 /// A run of MODBUS addresses and the devices behind it. A bit device behind registers is packed
 /// 16 points to a register.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Entry {
     pub addresses: Span,
     pub device: Device,

@@ -314,6 +314,51 @@ async fn a_reload_leaves_an_unchanged_job_alone_and_ends_a_removed_one() {
 }
 
 #[tokio::test]
+async fn on_change_writes_again_to_a_target_that_a_reload_has_moved_within_its_connection() {
+    for is_behind_a_hop in [false, true] {
+        let gateway = start(
+            "listen = [{ protocol = 'modbus', bind = '127.0.0.1:0', units = { 3 = '3/3', 4 = '3/4' } }]
+            station = [{ id = '3/3', protocol = 'sim' }, { id = '3/4', protocol = 'sim' }]",
+        )
+        .await;
+        let address = gateway.addresses()[0];
+        let meter =
+            |unit: u8| format!("protocol = 'modbus', address = '{address}', share_connection = true, unit = {unit}");
+        let far_file = |unit| {
+            format!(
+                "listen = [{{ protocol = 'relay', bind = '127.0.0.1:0' }}]\nstation = [{{ id = '2/1', {} }}]",
+                meter(unit)
+            )
+        };
+        let mut far = start(&far_file(3)).await;
+        let behind = format!("protocol = 'relay', address = '{}'", far.addresses()[0]);
+        let near_file = |unit| {
+            let target = if is_behind_a_hop { behind.clone() } else { meter(unit) };
+            file(SIMULATED, &target, &format!(r#"{JOB}, on_change = true, status = "M0""#))
+        };
+        let mut near = start(&near_file(3)).await;
+        plc(&near, "1/1").write("D10", &[1, 2]).await.unwrap();
+        for unit in [3, 4] {
+            far.reload(&route_file(&far_file(unit))).await.unwrap();
+            near.reload(&route_file(&near_file(unit))).await.unwrap();
+            becomes(&Client::builder(address).modbus(unit).build(), "D200", &[1, 2]).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_edge_job_does_not_call_the_data_of_a_new_target_fresh() {
+    let (old, new) = (far_relay().await, far_relay().await);
+    let job = format!(r#"{JOB}, when = "1/1:D0 = 0", status = "M0""#);
+    let text = |far: &Relay| file(SIMULATED, &format!("address = '{}'", far.addresses()[0]), &job);
+    plc(&old, "2/1").write("M0", &[1]).await.unwrap();
+    let mut relay = start(&text(&old)).await;
+    becomes(&plc(&old, "2/1"), "M0", &[0]).await;
+    relay.reload(&route_file(&text(&new))).await.unwrap();
+    becomes(&plc(&new, "2/1"), "M0", &[1]).await;
+}
+
+#[tokio::test]
 async fn a_relay_that_stops_marks_the_data_stale() {
     let far = far_relay().await;
     let (target, memory) = (format!(r#"address = "{}""#, far.addresses()[0]), plc(&far, "2/1"));

@@ -9,7 +9,7 @@ use crate::{
     LISTENER, ask, connect,
     line::{MEDIA, Medium, OWN, READ_D100, Rig, frame},
     serial_frames::READS,
-    support::{hex, soon, start},
+    support::{Port, hex, soon, start},
 };
 
 const LINK_FAILED: u16 = 0xC082;
@@ -62,7 +62,7 @@ async fn each_byte_fails_one_request(spoil: fn(&mut Vec<u8>, usize)) {
         rig.line.expect(cancel(keys)).await;
         assert_eq!(rig.read(request, reply).await, (0, hex("57 13")), "{keys}, after byte {at}");
     };
-    stream::iter(places.zip(MEDIA.iter().cycle())).for_each_concurrent(40, case).await;
+    stream::iter(places.zip(MEDIA.iter().cycle())).for_each_concurrent(100, case).await;
 }
 
 #[tokio::test]
@@ -139,6 +139,33 @@ async fn on_demand_data_and_other_modules_replies_are_passed_over() {
         assert_eq!(tokio::join!(ask(&mut rig.client, OWN, READ_D100), module).0, (0, hex("57 13")), "{other}");
     };
     stream::iter(cases.into_iter().zip(MEDIA.iter().cycle())).for_each_concurrent(None, case).await;
+}
+
+#[tokio::test]
+async fn the_reply_that_follows_noise_like_its_start_is_not_given_to_the_next_request() {
+    let case = async |medium: &Medium| {
+        let mut rig = Rig::one(*medium, r#"protocol = "1c", timeout = "6s""#).await;
+        assert_eq!(rig.play(OWN, READ_D100, ASK_DROP_0, &hex("FF 30 30")).await.0, LINK_FAILED);
+        let module = async {
+            rig.line.expect("EOT").await;
+            sleep(Duration::from_millis(200)).await;
+            rig.line.send(&frame(OLD)).await;
+            rig.line.expect(ASK_DROP_0).await;
+            rig.line.send(&frame(NEW)).await;
+        };
+        assert_eq!(tokio::join!(ask(&mut rig.client, OWN, READ_D100), module).0, (0, hex("68 24")));
+    };
+    stream::iter(MEDIA).for_each_concurrent(None, case).await;
+}
+
+#[tokio::test]
+async fn a_silent_device_server_gives_way_to_its_standby() {
+    let standby = Port::open().await;
+    let keys = format!(r#"protocol = "1c", format = 2, timeout = "2s", standby = "{}""#, standby.address());
+    let mut rig = Rig::one(Medium::DeviceServer, &keys).await;
+    assert_eq!(rig.read("ENQ 00 00 FF WR 0 D0100 01 8B", "").await.0, TIMED_OUT);
+    let (_, mut other) = tokio::join!(ask(&mut rig.client, OWN, READ_D100), standby.accept());
+    assert_eq!(other.take(3).await, frame("ENQ 01"));
 }
 
 #[tokio::test]

@@ -44,6 +44,25 @@ async fn a_stray_datagram_to_a_fixed_port_costs_no_request() {
 }
 
 #[tokio::test]
+async fn the_unlock_of_a_fixed_port_is_waited_out_like_any_request() {
+    let (plc, file) = fixed_port("password = 'ABCD'").await;
+    let relay = start(&file).await;
+    let mut client = Peer::of(&relay).await;
+    client.send(&mc(READ_D100)).await;
+    receive(&plc).await;
+    skip(6).await;
+    assert_eq!(client.next_code().await, LINK_FAILED);
+
+    skip(7).await;
+    client.send(&mc(READ_D100)).await;
+    receive(&plc).await;
+    for datagram in ["01 02 03", WRITTEN] {
+        plc.send(&hex(datagram)).await.unwrap();
+    }
+    assert_eq!(receive(&plc).await.0[11..], hex(READ_D100));
+}
+
+#[tokio::test]
 async fn after_a_reply_that_does_not_fit_a_fixed_port_waits_out_the_one_that_may() {
     let (plc, file) = fixed_port("").await;
     let relay = start(&file).await;

@@ -8,6 +8,8 @@ mod link_format;
 mod lossy_link;
 mod mistakes;
 mod parsers;
+#[path = "../support/ports.rs"]
+mod ports;
 #[cfg(unix)]
 mod process;
 mod recovery;

@@ -84,6 +84,13 @@ fn settings_that_cannot_work_are_pointed_out() {
         (format!("{MC}{SIM}[[network]]\nnumber = 1\ncontrol = 9"), "error: 1/9 leads nowhere"),
         (format!("{MC}{PLC}cpu = 'qnu'\n[[route]]\nnetwork = 2\nvia = '1/1'"), "passes no request on"),
         (format!("{MC}{PLC}standby = '192.0.2.2:1025'\nconnections = 2"), "error: `standby` takes one connection"),
+        (
+            format!(
+                "{}{SIM}[[network]]\nnumber = 2\nmethod = 'calculation'\nip = '127.0.2.10'\nport = 5010",
+                MC.replace("127.0.0.1:0", "0.0.0.0:5010")
+            ),
+            "hint: add station = 10",
+        ),
         (format!("{MC}allow = []\n{SIM}"), "lets nobody in"),
         (format!("{MC}allow = '192.0.2.7/24'\n{SIM}"), "lets in all of 192.0.2.0/24"),
         (format!("{MC}{udp}{}", second(&udp).replace(".1:", ".2:")), "cannot both send from 0.0.0.0:5551"),

@@ -7,6 +7,7 @@ use melrelay::RouteFile;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    ports::closed_port,
     rig::*,
     support::{Peer, Port, hex, route_file, soon, start},
 };
@@ -116,4 +117,30 @@ async fn links_whose_stations_have_exchanged_addresses_do_not_wait_for_each_othe
     drop(plcs);
     let finish = async |port: &Port| port.accept().await.confirm().await;
     assert_eq!(tokio::join!(finish(&a), finish(&b)), (2, 4));
+}
+
+#[tokio::test]
+async fn a_reload_keeps_a_redundant_pair_where_it_is() {
+    let ((socket, address), standby) = (closed_port(), Recorder::start().await);
+    let file = listener("mc", "") + &station(address, &format!("standby = '{}'", standby.address));
+    let mut relay = start(&file).await;
+    let mut client = Peer::of(&relay).await;
+    standby.expect(&mut client, &write_d100(1), DONE).await;
+    let recovered = Port(socket.listen(1).unwrap());
+    relay.reload(&route_file(&(file + "queue = 9"))).await.unwrap();
+    let second = write_d100(2);
+    tokio::select! {
+        () = standby.expect(&mut client, &second, DONE) => {}
+        _ = recovered.accept() => panic!("the relay has gone back to `address`"),
+    }
+}
+
+#[tokio::test]
+async fn a_monitor_list_does_not_pass_to_a_new_local() {
+    let stations = SIMULATOR.to_owned() + &SIMULATOR.replace("1/1", "1/2");
+    let mut relay = start(&(listener("mc", "") + &stations)).await;
+    let mut client = Peer::of(&relay).await;
+    assert_eq!(end_code(&client.ask_mc(&mc4e(1, 2, "01 08 00 00 01 00 C8 00 00 A8")).await), DONE);
+    relay.reload(&route_file(&(listener("mc", "").replace("1/1", "1/2") + &stations))).await.unwrap();
+    assert_eq!(client.outcome("02 08 00 00").await, 0xC05D);
 }
