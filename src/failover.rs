@@ -14,6 +14,8 @@ use crate::{net, stack::Plant, tasks::Tasks};
 
 /// Well below the time that VRRP takes to move an address.
 const CHECK_EVERY: Duration = Duration::from_millis(50);
+/// A second's worth.
+const MAX_BLIND_CHECKS: u32 = 20;
 
 /// Follows the shared address until it is dropped.
 pub(crate) struct Watcher {
@@ -24,14 +26,15 @@ pub(crate) struct Watcher {
 impl Watcher {
     /// Sets the relay's role before it returns. Without a shared address a relay is always active.
     pub fn start(address: Option<IpAddr>, plant: Arc<ArcSwap<Plant>>, tasks: &Tasks) -> Self {
-        update(address, &plant);
+        let mut role = Role { plant, blind_checks: 0 };
+        role.update(address);
         let address = Arc::new(Mutex::new(address));
         let watched = address.clone();
         // Not among the tasks that a stop waits for: a relay can be demoted while it drains.
         tasks.sibling().spawn_vital(async move {
             loop {
                 match *watched.lock() {
-                    Some(address) => update(Some(address), &plant),
+                    Some(address) => role.update(Some(address)),
                     None => break,
                 }
                 tokio::time::sleep(CHECK_EVERY).await;
@@ -47,9 +50,30 @@ impl Drop for Watcher {
     }
 }
 
-fn update(address: Option<IpAddr>, plant: &ArcSwap<Plant>) {
-    // If the addresses cannot be read just now, the role stays as it is.
-    let Ok(is_active) = address.map_or(Ok(true), net::is_own_address) else { return };
+struct Role {
+    plant: Arc<ArcSwap<Plant>>,
+    /// The checks in a row for which the addresses could not be read, as when files have run out.
+    blind_checks: u32,
+}
+
+impl Role {
+    fn update(&mut self, address: Option<IpAddr>) {
+        let is_active = address.map_or(Ok(true), net::is_own_address);
+        self.blind_checks = if is_active.is_ok() { 0 } else { self.blind_checks.saturating_add(1) };
+        match is_active {
+            Ok(is_active) => take_role(is_active, &self.plant),
+            Err(error) if self.blind_checks == MAX_BLIND_CHECKS => {
+                tracing::warn!(
+                    "this machine's addresses cannot be read ({error}), so the other relay may have the shared one"
+                );
+                take_role(false, &self.plant);
+            }
+            Err(_) => {}
+        }
+    }
+}
+
+fn take_role(is_active: bool, plant: &ArcSwap<Plant>) {
     let hub = plant.load().hub.clone();
     match (hub.standby.swap(!is_active, SeqCst), is_active) {
         (true, true) => {

@@ -35,10 +35,10 @@ pub(super) struct Logging {
 
 impl Logging {
     /// The last lines are written when the guard is dropped.
-    pub fn start(&self) -> WorkerGuard {
+    pub fn start(&self) -> Guard {
         let (writer, guard) = NonBlockingBuilder::default().buffered_lines_limit(BUFFERED_LINES).finish(io::stderr());
-        let dropped = writer.error_counter();
-        thread::spawn(move || report_losses(&dropped));
+        let (guard, dropped) = (Guard { dropped: writer.error_counter(), _worker: guard }, writer.error_counter());
+        thread::spawn(move || watch_losses(&dropped));
         let mut filter = self.log.clone();
         if filter.default_level().is_none() {
             filter = filter.with_default(LevelFilter::INFO);
@@ -58,14 +58,31 @@ impl Logging {
     }
 }
 
+pub(super) struct Guard {
+    dropped: ErrorCounter,
+    _worker: WorkerGuard,
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        if self.dropped.dropped_lines() > 0 {
+            report_losses(self.dropped.dropped_lines());
+        }
+    }
+}
+
 /// An audit log with a gap must say so.
-fn report_losses(dropped: &ErrorCounter) {
+fn report_losses(total: usize) {
+    tracing::warn!("the log was not read fast enough: {total} lines have been lost since the start");
+}
+
+fn watch_losses(dropped: &ErrorCounter) {
     let mut reported = 0;
     loop {
         thread::sleep(Duration::from_secs(5));
         let total = dropped.dropped_lines();
         if total > std::mem::replace(&mut reported, total) {
-            tracing::warn!("the log was not read fast enough: {total} lines have been lost since the start");
+            report_losses(total);
         }
     }
 }

@@ -71,5 +71,10 @@ fn read_tls(tls: &Section<'_>) -> Option<Tls> {
         });
     let credentials =
         Credentials { certificate: certificate?, key: key?, authority: authority?, name: tls.name("name") };
-    Tls::new(credentials).map_err(|what| tls.error(what, "docs/security.md shows how to make the three files")).ok()
+    let hint = "docs/security.md shows how to make the three files";
+    let read = Tls::new(credentials).map_err(|what| tls.error(what, hint)).ok()?;
+    if read.expires_soon() {
+        tls.warn_at("cert", "this certificate has expired, or will within 90 days", hint);
+    }
+    Some(read)
 }

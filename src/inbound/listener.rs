@@ -4,12 +4,12 @@ use std::{net::SocketAddr, sync::Arc};
 
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    ListenSettings, Protocol, Socket,
+    Handle, ListenSettings, Protocol, Socket,
     buffer::RawCodec,
     connection,
     link::{Attempts, LinkCodec},
@@ -43,6 +43,8 @@ pub(crate) struct Listener {
     pub(super) closed: CancellationToken,
     current: ArcSwap<Current>,
     attempts: Arc<Attempts>,
+    /// Until it is closed.
+    handle: Mutex<Option<Handle>>,
 }
 
 /// The settings in force, and the signal that ends the connections made under them.
@@ -52,11 +54,24 @@ pub(super) struct Current {
 }
 
 impl Listener {
-    pub fn start(socket: Socket, address: SocketAddr, settings: ListenSettings, context: Context) -> Arc<Self> {
+    pub fn start(
+        socket: Socket,
+        address: SocketAddr,
+        handle: Handle,
+        settings: ListenSettings,
+        context: Context,
+    ) -> Arc<Self> {
         let closed = CancellationToken::new();
         let current = ArcSwap::from_pointee(Current { settings, closing: closed.child_token() });
-        let listener =
-            Arc::new(Self { address, clients: DashMap::new(), context, closed, current, attempts: Arc::default() });
+        let listener = Arc::new(Self {
+            address,
+            clients: DashMap::new(),
+            context,
+            closed,
+            current,
+            attempts: Arc::default(),
+            handle: Mutex::new(Some(handle)),
+        });
         match socket {
             Socket::Tcp(socket) => listener.context.tasks.spawn_vital(tcp::accept(socket, listener.clone())),
             Socket::Udp(socket) => listener.context.tasks.spawn_vital(udp::receive(socket, listener.clone())),
@@ -66,6 +81,10 @@ impl Listener {
 
     pub fn settings(&self) -> ListenSettings {
         self.current.load().settings.clone()
+    }
+
+    pub fn handle(&self) -> Option<Handle> {
+        self.handle.lock().clone()
     }
 
     /// Whether its socket is the one that `settings` asks for.
@@ -92,6 +111,7 @@ impl Listener {
     /// Stops taking clients. Those that it has get the replies that they are waiting for.
     pub fn close(&self) {
         self.closed.cancel();
+        *self.handle.lock() = None;
     }
 
     pub(super) fn policy(&self) -> Arc<Policy> {

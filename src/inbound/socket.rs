@@ -1,8 +1,8 @@
 //! Binds a listener's socket.
 
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, sync::Arc};
 
-use socket2::{Domain, Type};
+use socket2::{Domain, SockRef, Type};
 use tokio::net::{TcpListener, UdpSocket};
 
 use super::ListenSettings;
@@ -20,7 +20,18 @@ pub(crate) enum Socket {
 }
 
 impl Socket {
-    pub fn bind(settings: &ListenSettings) -> io::Result<Self> {
+    /// `ours` are the relay's other sockets. A reload may move a port to another address, such as from
+    /// 127.0.0.1 to 0.0.0.0, and the old socket must stay open until nothing can fail any more.
+    pub fn bind(settings: &ListenSettings, ours: &[Handle]) -> io::Result<Self> {
+        let is_rival = |old: &&Handle| (old.port, old.transport) == (settings.bind.port(), settings.transport);
+        let rivals: Vec<_> = ours.iter().filter(is_rival).collect();
+        rivals.iter().for_each(|old| share_port(&old.socket, true));
+        let bound = Self::open(settings, !rivals.is_empty());
+        rivals.iter().for_each(|old| share_port(&old.socket, false));
+        bound
+    }
+
+    fn open(settings: &ListenSettings, has_rivals: bool) -> io::Result<Self> {
         let is_udp = settings.transport == Transport::Udp;
         let socket = socket2::Socket::new(
             Domain::for_address(settings.bind),
@@ -31,13 +42,17 @@ impl Socket {
         // With UDP, or on Windows, this would let two programs share the port.
         socket.set_reuse_address(cfg!(unix) && !is_udp)?;
         take_foreign_addresses(&socket, settings)?;
+        share_port(&socket, has_rivals);
         socket.bind(&settings.bind.into())?;
+        if !is_udp {
+            socket.listen(BACKLOG)?;
+        }
+        share_port(&socket, false);
         if is_udp {
             // A smaller buffer works too.
             let _ = socket.set_recv_buffer_size(UDP_BUFFER);
             return UdpSocket::from_std(socket.into()).and_then(Shared::new).map(Self::Udp);
         }
-        socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into()).map(Self::Tcp)
     }
 
@@ -47,7 +62,33 @@ impl Socket {
             Self::Udp(socket) => socket.local_addr(),
         }
     }
+
+    pub fn handle(&self) -> io::Result<Handle> {
+        let (socket, transport) = match self {
+            Self::Tcp(socket) => (SockRef::from(socket).try_clone()?, Transport::Tcp),
+            Self::Udp(socket) => (socket.as_socket().try_clone()?, Transport::Udp),
+        };
+        Ok(Handle { socket: Arc::new(socket), port: self.address()?.port(), transport })
+    }
 }
+
+/// A second hold on a socket that a task is serving. The port is open until both have let go.
+#[derive(Clone, Debug)]
+pub(crate) struct Handle {
+    socket: Arc<socket2::Socket>,
+    port: u16,
+    transport: Transport,
+}
+
+/// If it fails, so does the binding, with the better error.
+#[cfg(target_os = "linux")]
+fn share_port(socket: &socket2::Socket, is_shared: bool) {
+    let _ = socket.set_reuse_port(is_shared);
+}
+
+/// Other systems let sockets with different addresses share a port anyway.
+#[cfg(not(target_os = "linux"))]
+fn share_port(_: &socket2::Socket, _: bool) {}
 
 #[cfg(target_os = "linux")]
 fn take_foreign_addresses(socket: &socket2::Socket, settings: &ListenSettings) -> io::Result<()> {

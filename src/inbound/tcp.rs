@@ -55,6 +55,8 @@ fn greet(stream: TcpStream, guest: Guest) -> io::Result<()> {
         let handshake = async { timeout(HANDSHAKE_TIME, tls.accept(stream)).await? };
         match guest.listener.closed.run_until_cancelled(handshake).await {
             Some(Ok(io)) => guest.serve(io),
+            // It has only looked whether the port is open, as `trace` does.
+            Some(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {}
             Some(Err(error)) => guest.complain(&format!("failed the TLS handshake: {error}")),
             None => {}
         }

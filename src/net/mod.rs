@@ -56,6 +56,9 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
     let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
     #[cfg(target_os = "linux")]
     let keepalive = keepalive.with_retries(3);
+    // Keep-alive does not run while a frame waits to be acknowledged.
+    #[cfg(target_os = "linux")]
+    SockRef::from(stream).set_tcp_user_timeout(Some(Duration::from_secs(60)))?;
     SockRef::from(stream).set_tcp_keepalive(&keepalive)
 }
 

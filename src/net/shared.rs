@@ -33,6 +33,10 @@ impl Shared {
         self.0.local_addr()
     }
 
+    pub fn as_socket(&self) -> SockRef<'_> {
+        SockRef::from(&self.0)
+    }
+
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Ends)> {
         system::receive(&self.0, buffer).await
     }
@@ -42,7 +46,7 @@ impl Shared {
     pub fn reply(&self, bytes: &[u8], Ends { peer, own }: Ends) {
         // Nothing can be sent from a broadcast address, nor from one that the machine has given up.
         if own.is_none_or(|own| system::send_from(&self.0, bytes, own, peer).is_err()) {
-            let _ = SockRef::from(&self.0).send_to(bytes, &peer.into());
+            let _ = self.as_socket().send_to(bytes, &peer.into());
         }
     }
 }

@@ -1,16 +1,18 @@
 //! Mutual TLS: each side shows a certificate that the plant's own authority has signed.
 
-use std::{fmt, io, sync::Arc};
+use std::{fmt, io, sync::Arc, time::Duration};
 
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::WebPkiClientVerifier,
 };
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::Io;
+
+const NOTICE: Duration = Duration::from_secs(90 * 24 * 3600);
 
 /// The contents of the PEM files, and the name that a dialled peer's certificate must bear.
 #[derive(Clone, PartialEq, Eq)]
@@ -26,6 +28,7 @@ pub(crate) struct Tls {
     credentials: Arc<Credentials>,
     client: Arc<ClientConfig>,
     server: Arc<ServerConfig>,
+    expires_soon: bool,
 }
 
 impl Tls {
@@ -54,6 +57,17 @@ impl Tls {
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
             .map_err(|error| format!("the `ca` file cannot be used: {error}"))?;
+        let soon = UnixTime::since_unix_epoch(Duration::from_secs(UnixTime::now().as_secs()) + NOTICE);
+        let expires_soon = chain.split_first().is_some_and(|(own, others)| {
+            use rustls::{
+                CertificateError::{Expired, ExpiredContext},
+                Error::InvalidCertificate,
+            };
+            matches!(
+                verifier.verify_client_cert(own, others, soon),
+                Err(InvalidCertificate(Expired | ExpiredContext { .. }))
+            )
+        });
         let server = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .and_then(|config| {
@@ -64,7 +78,17 @@ impl Tls {
             .with_safe_default_protocol_versions()
             .and_then(|config| config.with_root_certificates(roots).with_client_auth_cert(chain, key))
             .map_err(unusable)?;
-        Ok(Self { credentials: Arc::new(credentials), client: Arc::new(client), server: Arc::new(server) })
+        Ok(Self {
+            credentials: Arc::new(credentials),
+            client: Arc::new(client),
+            server: Arc::new(server),
+            expires_soon,
+        })
+    }
+
+    /// Whether its own certificate has expired, or will within 90 days of when it was read.
+    pub fn expires_soon(&self) -> bool {
+        self.expires_soon
     }
 
     pub async fn accept(&self, stream: TcpStream) -> io::Result<Io> {

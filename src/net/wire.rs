@@ -81,8 +81,9 @@ impl Wire {
     }
 
     /// Goes on over another's socket, keeping its own buffers.
-    pub fn move_to(&mut self, other: Self) {
-        (self.io, self.tap) = (other.io, other.tap);
+    pub fn move_to(&mut self, mut other: Self) {
+        std::mem::swap(&mut self.io, &mut other.io);
+        std::mem::swap(&mut self.tap, &mut other.tap);
     }
 
     pub fn is_stream(&self) -> bool {
@@ -118,6 +119,9 @@ impl Wire {
                 let is_dropped = frame.is_err() || (matches!(frame, Ok(None)) && !matches!(self.io, Io::Stream(_)));
                 let taken = before.len() - if is_dropped { 0 } else { self.input.len() };
                 tap.record(before.get(..taken).unwrap_or_default(), false);
+            }
+            if frame.is_err() {
+                self.input.clear();
             }
             if !matches!(frame, Ok(None)) {
                 return Poll::Ready(frame);
@@ -200,7 +204,12 @@ impl Wire {
         Poll::Ready(Ok(()))
     }
 
-    pub fn discard_input(&mut self) {
+    /// A frame that never ends is one that the engineer needs to see.
+    fn give_up_input(&mut self) {
+        let is_stream = self.is_stream();
+        if let Some(tap) = self.tap.as_mut().filter(|_| is_stream) {
+            tap.record(&self.input, false);
+        }
         self.input.clear();
     }
 
@@ -213,6 +222,7 @@ impl Wire {
     /// Closes a stream cleanly. Waiting for the peer's close keeps a reset from destroying our
     /// last frames, and tells us that a PLC's port is free again.
     pub async fn close(mut self) {
+        self.give_up_input();
         let closing = async {
             if let Io::Stream(stream) = &mut self.io {
                 stream.shutdown().await?;
@@ -224,5 +234,11 @@ impl Wire {
         };
         // Whatever goes wrong, the stream is closed next.
         let _ = tokio::time::timeout(CLOSE_TIME, closing).await;
+    }
+}
+
+impl Drop for Wire {
+    fn drop(&mut self) {
+        self.give_up_input();
     }
 }

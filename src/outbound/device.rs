@@ -197,7 +197,6 @@ impl Session<'_> {
                 // This port has to wait for the reply in any case, and so may as well deliver it.
                 Err(error) if self.owed_until.is_some() && error.kind() == io::ErrorKind::InvalidData => {
                     tracing::debug!(address = self.lane.settings.address, "ignored a datagram: {error}");
-                    self.wire.discard_input();
                 }
                 frame => {
                     // After "port unreachable" no reply is on its way.

@@ -118,7 +118,9 @@ pub(crate) fn explain(error: &io::Error) -> Failure {
     let is_tls = error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
     Cause::LinkFailed.because(match error.kind() {
         _ if is_tls => {
-            format!("failed the TLS handshake ({error}); both ends need `tls`, with certificates from one `ca`")
+            format!(
+                "failed the TLS handshake ({error}); both ends need `tls`, with unexpired certificates from one `ca`"
+            )
         }
         ErrorKind::ConnectionRefused => {
             "refused the connection; check the port number, `transport`, and that the port is open and not in use"

@@ -30,6 +30,8 @@ use crate::{
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 const MAX_BACK_OFF: Duration = Duration::from_secs(2);
+/// An iQ-R locks its port after ten wrong passwords. Doubling up to this leaves about ten minutes to notice.
+const MAX_PASSWORD_BACK_OFF: Duration = Duration::from_secs(5 * 60);
 /// An FX5 can refuse a connection that follows the last within about 2 ms.
 const REDIAL_PAUSE: Duration = Duration::from_millis(10);
 
@@ -83,6 +85,8 @@ struct History {
     attempts: u64,
     /// Failures since the last reply.
     strikes: u32,
+    /// The times among them that the password was refused.
+    refusals: u32,
     /// It is counted in [`Lane::failing`].
     is_failing: bool,
     /// Nothing may be sent before this.
@@ -190,7 +194,7 @@ impl Lane {
         let was_ours =
             matches!(end, End::Finished) || matches!(end, End::Recycled) && self.settings.protocol != Protocol::Serial;
         if was_answered {
-            history.strikes = 0;
+            (history.strikes, history.refusals) = (0, 0);
             self.failing.fetch_sub(std::mem::take(&mut history.is_failing).into(), Relaxed);
         } else if !was_spare && !was_ours {
             history.strikes += 1;
@@ -227,9 +231,13 @@ impl Lane {
         self.failing.fetch_add((!std::mem::replace(&mut history.is_failing, true)).into(), Relaxed);
         let mut failure = failure.clone();
         failure.0.sent = false;
-        // An iQ-R locks its port after ten wrong passwords, so those are tried slowly.
-        let doublings = if failure.cause() == Cause::Locked { u32::MAX } else { history.strikes.saturating_sub(1) };
-        let most = FIRST_BACK_OFF.saturating_mul(2_u32.saturating_pow(doublings)).min(MAX_BACK_OFF);
+        let doubled = |first: Duration, times: u32| first.saturating_mul(2_u32.saturating_pow(times.saturating_sub(1)));
+        let most = if failure.cause() == Cause::Locked {
+            history.refusals += 1;
+            doubled(MAX_BACK_OFF, history.refusals).min(MAX_PASSWORD_BACK_OFF)
+        } else {
+            doubled(FIRST_BACK_OFF, history.strikes).min(MAX_BACK_OFF)
+        };
         let refusing = poll_fn(|cx| {
             let (status, _) = self.queue.watch(cx, self.number);
             if self.stats.open.load(Relaxed) > 0 || self.failing.load(Relaxed) < self.settings.connections {

@@ -15,6 +15,7 @@ use super::{
     Request,
     intercept::{Inner, Intercepted},
     request::Parts,
+    trace::shows_failing,
 };
 use crate::{
     outbound::{Answer, Protocol},
@@ -46,7 +47,7 @@ pub(super) fn fan_out<S: Inner>(inner: &mut S, request: Request) -> Intercepted<
         let own = Parts { destination: Ok(destination), stats: stats.clone(), ..Parts::clone(&request.0) };
         let dialect = own.command.payload.dialect;
         inner.call(Request(Box::new(own))).map(move |answer| {
-            stats.record(Outcome::of(&answer));
+            stats.record(Outcome::of(&answer), shows_failing(&answer, dialect));
             answer.map(|response| naming(member, response, dialect))
         })
     });

@@ -3,7 +3,7 @@
 use std::{
     net::SocketAddr,
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context, Poll, ready},
 };
 
@@ -15,9 +15,9 @@ use super::{Request, intercept::Inner, plant::Identity, request::Parts};
 use crate::{
     outbound::Answer,
     protocol::{
-        Command, Payload,
+        Command, Dialect, Payload,
         device::{IoRadix, Kind},
-        failure::{Failure, Raiser},
+        failure::{Cause, Failure, Raiser},
         link::Stop,
         op::{Class, Op},
         station::StationId,
@@ -75,6 +75,19 @@ struct Record {
     stats: Arc<StationStats>,
 }
 
+/// Whether the answer shows that the station is out of reach, if it shows anything about that.
+pub(super) fn shows_failing(answer: &Answer, dialect: Dialect) -> Option<bool> {
+    match answer {
+        Ok(response) => Some(!response.is_success() && codes::is_silence(response.reply.code, dialect)),
+        Err(failure) => match failure.cause() {
+            Cause::LinkFailed => Some(true),
+            // One that expired in the queue may only have come from an impatient client.
+            Cause::Timeout => failure.may_have_run().then_some(true),
+            _ => None,
+        },
+    }
+}
+
 /// It is looked up only for the requests that need it.
 fn io_radix(request: &Parts) -> IoRadix {
     let (Ok(Op::Read(access) | Op::Write(access, _)), plant) = (&request.command.op, &request.plant) else {
@@ -125,7 +138,12 @@ impl Record {
 
     fn report(&self, answer: &Answer) {
         let outcome = Outcome::of(answer);
-        let has_changed = self.stats.record(outcome) && self.station.is_some();
+        // A standby refuses every request, which is no station's fault.
+        let is_failing =
+            shows_failing(answer, self.payload.dialect).filter(|_| !self.identity.hub.standby.load(Relaxed));
+        self.stats.record(outcome, is_failing);
+        let has_changed =
+            self.station.is_some() && is_failing.is_some_and(|is_failing| self.stats.announce(is_failing));
         // A copy job has no address. Its writes are this route file's own, and would drown the clients'.
         let is_own = self.via.is_none() && self.client.ip().is_unspecified();
         let is_audited = self.class != Class::Read && !is_own && tracing::enabled!(target: AUDIT, Level::INFO);
@@ -145,13 +163,13 @@ impl Record {
             let (dialect, took) = (self.payload.dialect.to_string(), self.arrived.elapsed());
             tracing::debug!(target: REQUESTS, %client, dialect, station, result, ?took, detail, "{command}");
         }
-        if has_changed && outcome.is_failing() == Some(false) {
+        if has_changed && is_failing == Some(false) {
             tracing::info!(station, "the station answers again");
         }
         let Some(incident) = incident else { return };
         let is_news = self.identity.hub.telemetry.incidents.record(&incident);
         // A station that is out of reach is logged when that begins, and not for each request.
-        let is_outage = outcome.is_failing() == Some(true) && self.station.is_some();
+        let is_outage = is_failing == Some(true) && self.station.is_some();
         let is_logged = if is_outage { has_changed } else { is_news };
         if is_logged {
             let code = incident.code.map(|(code, dialect)| codes::describe(code, dialect));

@@ -4,11 +4,15 @@
 //! the real addresses. TLS links show their frames decrypted.
 
 use std::{
-    fs::{self, File},
+    fs::{self, File, TryLockError},
     io::{self, BufWriter, Read, Write},
     net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
-    sync::mpsc::{self, Receiver, SyncSender},
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+        mpsc::{self, Receiver, SyncSender},
+    },
     thread::{self, JoinHandle},
     time::{Duration, SystemTime},
 };
@@ -38,7 +42,12 @@ const PCAPNG_MAGIC: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
 
 /// A handle to the capture file.
 #[derive(Clone, Debug)]
-pub(crate) struct Capture(SyncSender<Option<Packet>>);
+pub(crate) struct Capture {
+    packets: SyncSender<Option<Packet>>,
+    /// The bytes so far. Each connection's sequence numbers start there, or one from a port that was
+    /// used before would show as retransmissions.
+    bytes: Arc<AtomicU32>,
+}
 
 /// Writes the last frames when it is dropped.
 #[derive(Debug)]
@@ -89,18 +98,24 @@ impl Capture {
             }
         };
         let thread = thread::Builder::new().name("capture".to_owned()).spawn(write)?;
-        Ok((Self(sender.clone()), CaptureGuard(Self(sender), Some(thread))))
+        let capture = Self { packets: sender, bytes: Arc::new(AtomicU32::new(1)) };
+        Ok((capture.clone(), CaptureGuard(capture, Some(thread))))
     }
 
     pub fn tap(&self, conversation: Conversation) -> Box<Tap> {
-        Box::new(Tap { capture: self.clone(), conversation, sequence: [1, 1], follows_password: false })
+        Box::new(Tap {
+            capture: self.clone(),
+            conversation,
+            sequence: [self.bytes.load(Relaxed); 2],
+            follows_password: false,
+        })
     }
 }
 
 impl Drop for CaptureGuard {
     fn drop(&mut self) {
         // The thread may have ended with an error, which it has logged.
-        let _ = self.0.0.send(None);
+        let _ = self.0.packets.send(None);
         let _ = self.1.take().map(JoinHandle::join);
     }
 }
@@ -115,10 +130,12 @@ impl Tap {
         self.follows_password = if from_client { follows_password } else { self.follows_password };
         let (sequence, [client, server]) = (self.sequence, &mut self.sequence);
         let own = if from_client { client } else { server };
-        *own = own.wrapping_add(u32::try_from(frame.len()).unwrap_or(0));
+        let size = u32::try_from(frame.len()).unwrap_or(0);
+        *own = own.wrapping_add(size);
+        self.capture.bytes.fetch_add(size, Relaxed);
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         // A frame that is dropped shows as a missing TCP segment.
-        let _ = self.capture.0.try_send(Some(Packet {
+        let _ = self.capture.packets.try_send(Some(Packet {
             time,
             conversation: self.conversation,
             from_client,
@@ -136,7 +153,15 @@ struct CaptureFile {
 
 impl CaptureFile {
     fn create(path: &Path) -> io::Result<Self> {
-        let mut writer = PcapNgWriter::new(BufWriter::new(File::create(path)?)).map_err(io::Error::other)?;
+        let file = File::options().write(true).create(true).truncate(false).open(path)?;
+        if let Err(TryLockError::WouldBlock) = file.try_lock() {
+            return Err(io::Error::other("another relay is capturing to it"));
+        }
+        // A pipe to Wireshark has no length.
+        if file.metadata()?.is_file() {
+            file.set_len(0)?;
+        }
+        let mut writer = PcapNgWriter::new(BufWriter::new(file)).map_err(io::Error::other)?;
         writer.write_pcapng_block(InterfaceDescriptionBlock::new(DataLink::RAW, 0)).map_err(io::Error::other)?;
         writer.get_mut().flush()?;
         Ok(Self { path: path.to_owned(), writer, size: PACKET_OVERHEAD })

@@ -1,12 +1,21 @@
 //! Counts for one destination.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::{
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::Histogram;
 use crate::protocol::{
     failure::{Cause, Failure},
     link::Response,
 };
+
+/// The most changes of one station's state that are logged.
+const CHANGES_A_MINUTE: u8 = 10;
 
 /// How a request ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,21 +70,15 @@ impl Outcome {
             Self::LinkFailed => "link_failed",
         }
     }
-
-    /// Whether it shows that the station is out of reach, if it shows anything about that.
-    pub fn is_failing(self) -> Option<bool> {
-        match self {
-            Self::Ok | Self::Refused => Some(false),
-            Self::Timeout | Self::LinkFailed => Some(true),
-            Self::Denied | Self::Invalid | Self::NoRoute | Self::Busy => None,
-        }
-    }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct StationStats {
     outcomes: [AtomicU64; Outcome::ALL.len()],
     failing: AtomicBool,
+    /// What the log last said of that, and how often it has said anything since when.
+    announced: AtomicBool,
+    changes: Mutex<Option<(Instant, u8)>>,
     /// From a request's arrival until it is sent.
     pub queue_time: Histogram,
     /// From then until its reply.
@@ -83,14 +86,28 @@ pub(crate) struct StationStats {
 }
 
 impl StationStats {
-    /// Returns whether the station has just started or stopped failing.
-    pub fn record(&self, outcome: Outcome) -> bool {
+    /// `is_failing` is what the request shows of whether the station is out of reach, if anything.
+    pub fn record(&self, outcome: Outcome, is_failing: Option<bool>) {
         if let Some(count) = self.outcomes.get(outcome as usize) {
             count.fetch_add(1, Relaxed);
         }
-        outcome
-            .is_failing()
-            .is_some_and(|failing| self.is_failing() != failing && self.failing.swap(failing, Relaxed) != failing)
+        if let Some(is_failing) = is_failing.filter(|&is_failing| is_failing != self.is_failing()) {
+            self.failing.store(is_failing, Relaxed);
+        }
+    }
+
+    /// Whether the log is now to say that the station has started or stopped failing. Of one that
+    /// keeps doing so, it hears the state again in the next minute.
+    pub fn announce(&self, is_failing: bool) -> bool {
+        if self.announced.load(Relaxed) == is_failing {
+            return false;
+        }
+        let (mut changes, now) = (self.changes.lock(), Instant::now());
+        changes.take_if(|(since, _)| now >= *since + Duration::from_secs(60));
+        let (_, count) = changes.get_or_insert((now, 0));
+        let is_announced = *count < CHANGES_A_MINUTE && self.announced.swap(is_failing, Relaxed) != is_failing;
+        *count += u8::from(is_announced);
+        is_announced
     }
 
     pub fn count(&self, outcome: Outcome) -> u64 {
@@ -99,5 +116,19 @@ impl StationStats {
 
     pub fn is_failing(&self) -> bool {
         self.failing.load(Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_station_that_keeps_changing_is_logged_ten_times_and_again_in_the_next_minute() {
+        let stats = StationStats::default();
+        assert!(!stats.announce(false));
+        assert_eq!((0..101).filter(|change| stats.announce(change % 2 == 0)).count(), 10);
+        tokio::time::advance(Duration::from_secs(60)).await;
+        assert_eq!([stats.announce(true), stats.announce(true)], [true, false]);
     }
 }

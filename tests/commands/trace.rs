@@ -171,3 +171,13 @@ async fn a_relay_that_cannot_be_asked_keeps_its_plc_unless_told_otherwise() {
     trace(&file, "3/5").await.with(1).saying("`allow`").saying("--direct");
     trace(&file, "3/5 --direct").await.with(0);
 }
+
+#[tokio::test]
+async fn it_does_not_stand_in_for_a_pair_whose_address_is_elsewhere() {
+    // An address for documentation. It is only looked for among this machine's own.
+    let file = "listen = [{ protocol = 'mc', bind = '127.0.0.1:0' }]
+        station = [{ id = '1/1', protocol = 'sim' }]
+        failover = { address = '203.0.113.77' }";
+    trace(file, "1/1").await.with(1).saying("does not hold the pair's shared address");
+    trace(file, "1/1 --direct").await.with(0);
+}

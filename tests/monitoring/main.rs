@@ -8,6 +8,9 @@ mod process;
 #[path = "../support/mod.rs"]
 mod support;
 
+#[cfg(unix)]
+mod capture;
+mod health;
 mod http;
 #[cfg(unix)]
 mod logs;

@@ -173,3 +173,17 @@ async fn a_failed_reload_does_not_quote_a_password() {
     }
     assert_nothing_shows(program).await;
 }
+
+#[tokio::test]
+async fn a_password_stays_hidden_when_its_frame_ends_before_its_command() {
+    for length in [0, 2] {
+        let program = Program::run(&locked_with("Qz7kRight"), &EVERYTHING).await;
+        let (mut client, mut frame) =
+            (Peer::connect(program.listener("mc")).await, Frame::Binary3e.with(UNLOCK, "Qz7kRight"));
+        frame[7] = length;
+        client.send(&frame).await;
+        client.0.shutdown().await.unwrap();
+        client.rest().await;
+        assert_ne!(blanks(&assert_nothing_shows(program).await.1), 0);
+    }
+}

@@ -116,6 +116,27 @@ async fn a_connection_that_was_never_used_is_no_reason_to_go_to_the_standby() {
     }
 }
 
+#[tokio::test]
+async fn a_wrong_password_is_tried_too_slowly_to_lock_the_port_within_five_minutes() {
+    let (relay, port) = relay_to_port("", "password = 'ABCD'").await;
+    let (mut client, mut tries) = (Peer::of(&relay).await, 0);
+    for _ in 0..150 {
+        let plc = async {
+            let mut plc = port.accept().await;
+            plc.mc_frame().await;
+            tries += 1;
+            plc.send(&hex("D0 00 00 FF FF 03 00 02 00 10 C8")).await;
+            pending().await
+        };
+        tokio::select! {
+            code = client.outcome(READ_D100) => assert_eq!(code, 0xC201),
+            () = plc => {}
+        }
+        skip(2).await;
+    }
+    assert!((5..10).contains(&tries), "{tries} tries");
+}
+
 async fn panicking_at_writes(text: &str) -> Relay {
     let layer = MapRequestLayer::new(|request: Request| {
         assert!(!request.changes_state(), "this panic is the test's own");

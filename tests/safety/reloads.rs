@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use futures_util::FutureExt;
-use melrelay::RouteFile;
+use melrelay::{Relay, RouteFile};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -56,7 +56,7 @@ fn renumbered(text: &str, plc: SocketAddr, other: SocketAddr) -> [RouteFile; 2] 
 async fn no_request_meets_the_old_local_among_the_new_stations() {
     let (plc, other, done) = (Recorder::start().await, Recorder::start().await, CancellationToken::new());
     let files = renumbered(&listener("mc", ""), plc.address, other.address);
-    let mut relay = melrelay::Relay::start(&files[0]).await.unwrap();
+    let mut relay = Relay::start(&files[0]).await.unwrap();
     let mut clients = tokio::task::JoinSet::new();
     for _ in 0..8 {
         let (mut client, done) = (Peer::of(&relay).await, done.clone());
@@ -87,7 +87,7 @@ async fn a_copy_cycle_does_not_follow_its_targets_number_to_another_plc() {
         plc.address,
         other.address,
     );
-    let mut relay = melrelay::Relay::start(&before).await.unwrap();
+    let mut relay = Relay::start(&before).await.unwrap();
     let mut source = source.accept().await;
     source.mc_frame().await;
     relay.reload(&after).await.unwrap();
@@ -143,4 +143,34 @@ async fn a_monitor_list_does_not_pass_to_a_new_local() {
     assert_eq!(end_code(&client.ask_mc(&mc4e(1, 2, "01 08 00 00 01 00 C8 00 00 A8")).await), DONE);
     relay.reload(&route_file(&(listener("mc", "").replace("1/1", "1/2") + &stations))).await.unwrap();
     assert_eq!(client.outcome("02 08 00 00").await, 0xC05D);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_reload_can_widen_and_narrow_the_address_of_a_port() {
+    let file = |binds: [String; 3]| {
+        let listen = |bind: &str, transport: &str| {
+            listener("mc", &format!("allow = '127.0.0.0/8'\ntransport = '{transport}'")).replace("127.0.0.1:0", bind)
+        };
+        format!(
+            "{}{}{SIMULATOR}[admin]\nbind = '{}'\nallow = '127.0.0.0/8'",
+            listen(&binds[0], "tcp"),
+            listen(&binds[1], "udp"),
+            binds[2]
+        )
+    };
+    // Ports that are taken on every address, so that no other test has them on another.
+    let mut relay = start(&file(["0.0.0.0:0"; 3].map(String::from))).await;
+    let addresses = |relay: &Relay| [relay.addresses()[0], relay.addresses()[1], relay.admin_address().unwrap()];
+    for ip in ["127.0.0.1", "0.0.0.0"] {
+        let binds = addresses(&relay).map(|address| format!("{ip}:{}", address.port()));
+        relay.reload(&route_file(&file(binds.clone()))).await.unwrap();
+        assert_eq!(addresses(&relay).map(|address| address.to_string()), binds);
+        // The old sockets close when their tasks next run.
+        skip(1).await;
+        let mut client = Peer::connect(([127, 0, 0, 1], relay.addresses()[0].port()).into()).await;
+        assert_eq!(client.outcome(READ_D100).await, DONE);
+    }
+    let second = Relay::start(&route_file(&file(addresses(&relay).map(|address| address.to_string())))).await;
+    assert!(second.unwrap_err().to_string().contains("already in use"));
 }

@@ -155,3 +155,17 @@ async fn only_a_peer_that_passes_tls_teaches_an_address() {
     assert_eq!(way_back("", &good, &certificates.key("other", "plant")).await, NO_ROUTE);
     assert_eq!(way_back("", &good, "").await, NO_ROUTE);
 }
+
+#[test]
+fn a_certificate_that_has_expired_is_pointed_out() {
+    let certificates = Certificates::new();
+    let warnings =
+        || route_file(&(listener("relay", &certificates.key("plant", "plant")) + SIMULATOR)).warnings().concat();
+    assert_eq!(warnings(), "");
+    let (key, mut params) = (KeyPair::generate().unwrap(), CertificateParams::default());
+    params.not_after = rcgen::date_time_ymd(2020, 1, 1);
+    for (ending, pem) in [("pem", params.self_signed(&key).unwrap().pem()), ("key", key.serialize_pem())] {
+        std::fs::write(certificates.path("plant", ending), pem).unwrap();
+    }
+    assert!(warnings().contains("this certificate has expired"));
+}

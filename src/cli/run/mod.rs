@@ -56,11 +56,12 @@ async fn serve(path: &Path, file: RouteFile, capture: Option<Capture>) -> Result
             order = signals.next() => match order {
                 Order::Reload => {
                     systemd::tell(News::Reloading);
-                    match reload(&mut relay, path, threads).await {
+                    let reloaded = reload(&mut relay, path, threads).await;
+                    match &reloaded {
                         Ok(()) => tracing::info!("reloaded {}", path.display()),
                         Err(why) => tracing::error!("the reload failed, and nothing has changed:\n{why}"),
                     }
-                    systemd::tell(News::Ready);
+                    systemd::tell(if reloaded.is_ok() { News::Ready } else { News::ReloadFailed });
                 }
                 Order::Stop => break,
             },

@@ -5,6 +5,8 @@ use std::time::Duration;
 #[derive(Clone, Copy)]
 pub(super) enum News {
     Ready,
+    /// Ready again, with the route file as it was.
+    ReloadFailed,
     Reloading,
     Stopping,
     Alive,
@@ -14,7 +16,10 @@ pub(super) enum News {
 pub(super) fn tell(news: News) {
     use sd_notify::NotifyState;
     let states = match news {
-        News::Ready => vec![NotifyState::Ready],
+        News::Ready => vec![NotifyState::Ready, NotifyState::Status("")],
+        News::ReloadFailed => {
+            vec![NotifyState::Ready, NotifyState::Status("The last reload failed, and changed nothing")]
+        }
         News::Reloading => [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect(),
         News::Stopping => vec![NotifyState::Stopping],
         News::Alive => vec![NotifyState::Watchdog],

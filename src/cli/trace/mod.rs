@@ -8,7 +8,7 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use super::{Exit, Status, block_on, flags::parse_destination, print_json};
 use crate::{
-    RouteFile, StationId,
+    RouteFile, StationId, net,
     outbound::{Answer, Protocol, StationSettings},
     protocol::{
         Dialect, Payload,
@@ -67,7 +67,12 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
 
 async fn trace(quest: &Quest<'_>, is_direct: bool) -> Result<Report, Exit> {
     let asked = if is_direct { Ok(None) } else { running::ask(quest).await };
+    let is_standby = quest.file.failover.is_some_and(|shared| !net::is_own_address(shared).unwrap_or(false));
     match asked {
+        Ok(None) if is_standby && !is_direct => Err(Exit::failure(
+            "this machine does not hold the pair's shared address, and the relay that does cannot be asked\n  \
+             hint: --direct stands in for it, and needs a port of its own on the PLC",
+        )),
         Ok(None) => direct::ask(quest).await,
         // An MC or MODBUS reply has no hops and no reason, but a trace of our own has.
         Ok(Some(report)) if !report.lists_every_hop && quest.needs_no_port() => {

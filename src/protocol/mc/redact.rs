@@ -13,6 +13,10 @@ use crate::protocol::{Framed, field::Code};
 /// length field leaves it outside its frame.
 pub(crate) fn hide_passwords(bytes: &mut [u8], follows_password: bool) -> bool {
     let is_request = |code: Code| matches!(Header::parse(bytes, code, Direction::Request), Framed::Whole(..));
+    // A length field can be so wrong that the frame ends before its command.
+    let is_cut_short = [Code::Binary, Code::Ascii].into_iter().any(|code| {
+        matches!(Header::parse(bytes, code, Direction::Request), Framed::Whole(_, header) if bytes.len() < header + code.size(6))
+    });
     if follows_password && !is_request(Code::Binary) && !is_request(Code::Ascii) {
         bytes.fill(b'*');
         return true;
@@ -32,5 +36,5 @@ pub(crate) fn hide_passwords(bytes: &mut [u8], follows_password: bool) -> bool {
     if let Some(secret) = arguments.and_then(|start| bytes.get_mut(start..)) {
         secret.fill(b'*');
     }
-    arguments.is_some()
+    arguments.is_some() || is_cut_short
 }
