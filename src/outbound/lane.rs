@@ -123,6 +123,8 @@ impl Lane {
                 None => sleep(REDIAL_PAUSE).await,
             }
         }
+        // This wakes a lane that is backing off, which would keep the link from ending.
+        self.queue.retire();
     }
 
     /// Dials the address in use, and then the other one of a redundant pair.
@@ -240,12 +242,11 @@ impl Lane {
         };
         let refusing = poll_fn(|cx| {
             let (status, _) = self.queue.watch(cx, self.number);
-            if self.stats.open.load(Relaxed) > 0 || self.failing.load(Relaxed) < self.settings.connections {
-                return Poll::Pending;
+            if self.stats.open.load(Relaxed) == 0 && self.failing.load(Relaxed) == self.settings.connections {
+                self.stats.down.store(true, Relaxed);
+                self.queue.fail_all(&failure);
             }
-            self.stats.down.store(true, Relaxed);
-            self.queue.fail_all(&failure);
-            if status == Status::Open { Poll::Pending } else { Poll::Ready(()) }
+            if status != Status::Open && self.queue.len() == 0 { Poll::Ready(()) } else { Poll::Pending }
         });
         let quiet_until = history.quiet_until.take();
         let jittered = Instant::now() + most.mul_f64(0.5 + fastrand::f64() / 2.0);

@@ -174,3 +174,34 @@ async fn a_reload_can_widen_and_narrow_the_address_of_a_port() {
     let second = Relay::start(&route_file(&file(addresses(&relay).map(|address| address.to_string())))).await;
     assert!(second.unwrap_err().to_string().contains("already in use"));
 }
+
+#[tokio::test]
+async fn a_connection_that_is_backing_off_does_not_hold_up_the_link_that_replaces_it() {
+    let keys = "connections = 2\npassword = 'ABCD'\n";
+    let (mut relay, port) = relay_to_port("", keys).await;
+    let (mut client, mut unlocked) = (Peer::of(&relay).await, None);
+    let answer_unlock = async |reply: &str| {
+        let mut plc = port.accept().await;
+        plc.mc_frame().await;
+        plc.send(&hex(reply)).await;
+        plc
+    };
+    // One connection is let in, and the other refused until it waits for minutes.
+    for _ in 0..9 {
+        skip(300).await;
+        client.send(&mc(&write_d100(1)).repeat(2)).await;
+        if unlocked.is_none() {
+            unlocked = Some(answer_unlock(WRITTEN).await);
+        }
+        answer_unlock("D0 00 00 FF FF 03 00 02 00 10 C8").await.rest().await;
+        for _ in 0..2 {
+            unlocked.as_mut().unwrap().confirm().await;
+            assert_eq!(client.next_code().await, DONE);
+        }
+    }
+    let file = listener("mc", "") + &station(port.address(), &keys.replace("ABCD", "EFGH"));
+    relay.reload(&route_file(&file)).await.unwrap();
+    unlocked.take().unwrap().rest().await;
+    client.send(&mc(READ_D100)).await;
+    assert!(port.accept().await.mc_frame().await.ends_with(b"EFGH"));
+}
