@@ -54,23 +54,24 @@ class Process:
         with log.open("w") as output:
             self.child = subprocess.Popen([program(), *arguments], stdout=output, stderr=output)
 
-    def wait_until_ready(self) -> None:
+    def said(self, pattern: str) -> re.Match[str]:
+        """Waits for it, since the log has a thread of its own and can lag behind standard output."""
         deadline = time.monotonic() + PATIENCE
-        while not re.search("is running|is listening on", self.log.read_text()):
+        while not (found := re.search(pattern, self.log.read_text(), re.IGNORECASE)):
             assert self.child.poll() is None and time.monotonic() < deadline, self.log.read_text()
             time.sleep(0.01)
+        return found
+
+    def wait_until_ready(self) -> None:
+        self.said("is running|is listening on")
 
     def port(self, protocol: str, transport: str = "tcp") -> int:
-        line = rf"listening for {protocol} clients on \S+:(\d+) \({transport}\)"
-        found = re.search(line, self.log.read_text(), re.IGNORECASE)
-        assert found, self.log.read_text()
-        return int(found[1])
+        return int(self.said(rf"listening for {protocol} clients on \S+:(\d+) \({transport}\)")[1])
 
     def link_count(self, field: str) -> int:
         """A count from `/api/status`, over all links."""
-        found = re.search(r"http://\S+:(\d+)", self.log.read_text())
-        assert found, self.log.read_text()
-        with closing(HTTPConnection(HOST, int(found[1]), timeout=PATIENCE)) as admin:
+        port = int(self.said(r"http://\S+:(\d+)/")[1])
+        with closing(HTTPConnection(HOST, port, timeout=PATIENCE)) as admin:
             admin.request("GET", "/api/status")
             stations = json.load(admin.getresponse())["stations"]
         return sum(station["link"][field] for station in stations if station["link"])
