@@ -8,16 +8,16 @@ use super::{
 };
 use crate::{
     copy::{Condition, CopySettings, Range},
-    outbound::StationSettings,
+    outbound::Stations,
     protocol::{
         Dialect, Payload,
         device::{Device, IoRadix, Kind, Width},
         failure::{Cause, Failure},
         field::Radix,
-        op::{Access, Op, Span, Unit},
+        op::{Access, Op, Span, Unit, overlap},
         station::StationId,
     },
-    routing::{Learned, Table},
+    routing::Learned,
     translate::{Plan, Target},
 };
 
@@ -26,8 +26,6 @@ pub(super) const KEYS: &[&str] =
 const MAX_JOBS: usize = 1024;
 const MAX_COUNT: u32 = 8000;
 const LEAST_PERIOD: Duration = Duration::from_millis(1);
-
-type Stations = Table<Arc<StationSettings>>;
 
 pub(super) fn read(root: &Section<'_>, table: &Stations, places: &mut Places) -> Vec<CopySettings> {
     let mut jobs: Vec<CopySettings> = Vec::new();
@@ -55,8 +53,7 @@ fn warn_of_rivals(section: &Section<'_>, job: &CopySettings, earlier: &[CopySett
         let (ours, theirs) = (job.to.span, other.to.span);
         (job.to.station, ours.head.kind) == (other.to.station, theirs.head.kind)
             && ours.head.kind != Kind::Message
-            && ours.numbers().start < theirs.numbers().end
-            && theirs.numbers().start < ours.numbers().end
+            && overlap(&ours.numbers(), &theirs.numbers())
             && job.when.is_none()
             && other.when.is_none()
     };

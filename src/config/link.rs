@@ -236,12 +236,11 @@ fn check_together(section: &Section<'_>, link: &LinkSettings, dialect: Dialect, 
         );
     }
     if let Some(cpu) = cpu.filter(|cpu| cpu.mc.is_none() && matches!(dialect, Dialect::Mc(_))) {
-        let (place, what) = (section.place_of("cpu"), format!("cpu = \"{}\" speaks only 1E and 1C frames", cpu.name));
-        let mut report = section.context.report();
+        let what = format!("cpu = \"{}\" speaks only 1E and 1C frames", cpu.name);
         // Controllers that copy an FX3 often have 3E as well.
         match link.protocol {
-            Protocol::Serial => report.error(place, what, "use protocol = \"1c\""),
-            _ => report.warn(place, what, "use protocol = \"1e\", unless this one is a compatible that has 3E"),
+            Protocol::Serial => section.error_at("cpu", what, "use protocol = \"1c\""),
+            _ => section.warn_at("cpu", what, "use protocol = \"1e\", unless this one is a compatible that has 3E"),
         }
     }
 }

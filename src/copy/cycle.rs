@@ -12,7 +12,7 @@ use tower::ServiceExt;
 use super::{CopySettings, Job, Range, State};
 use crate::{
     inbound::Context,
-    outbound::StationSettings,
+    outbound::Stations,
     protocol::{
         Dialect, Payload,
         device::Kind,
@@ -20,15 +20,13 @@ use crate::{
         link::Response,
         op::{Access, Op, Span},
     },
-    routing::{Hop, Table},
+    routing::Hop,
     stack::{Call, Client, Plant, Policy, Request},
     translate::codes,
 };
 
 /// While `on_change` has nothing to write, the target is read this often to see if it was lost.
 const PROBE_EVERY: Duration = Duration::from_secs(1);
-
-type Stations = Table<Arc<StationSettings>>;
 
 pub(super) struct Cycle {
     job: Arc<Job>,

@@ -92,7 +92,6 @@ struct History {
     /// Nothing may be sent before this.
     quiet_until: Option<Instant>,
     on_standby: bool,
-
     /// We closed the last connection ourselves, and the PLC may need a moment to open its port.
     patient: bool,
     /// The modules of a serial line that may still owe a reply.

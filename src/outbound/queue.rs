@@ -125,7 +125,7 @@ impl Queue {
     /// Whether any request is waiting that still has time.
     pub fn is_wanted(&self, now: Instant) -> bool {
         let state = &mut *self.state.lock();
-        state.remove_jobs(|job| job.is_expired(now), |job| job.expire());
+        state.expire_jobs(now);
         state.waiting > 0
     }
 
@@ -287,6 +287,10 @@ impl State {
         self.lines.retain(|_, line| line.running > 0 || !line.jobs.is_empty());
     }
 
+    fn expire_jobs(&mut self, now: Instant) {
+        self.remove_jobs(|job| job.is_expired(now), |job| job.expire());
+    }
+
     fn drop_empty_turns(&mut self) {
         self.turns.retain(|client| self.lines.get(client).is_some_and(|line| !line.jobs.is_empty()));
     }
@@ -295,7 +299,7 @@ impl State {
     fn make_room_for(&mut self, client: u64, now: Instant, capacity: usize) -> bool {
         if self.next_sweep.is_none_or(|next| now >= next) {
             self.next_sweep = Some(now + SWEEP_EVERY);
-            self.remove_jobs(|job| job.is_expired(now), |job| job.expire());
+            self.expire_jobs(now);
         }
         if self.waiting < capacity {
             return true;

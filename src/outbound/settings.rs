@@ -7,6 +7,7 @@ use foldhash::quality::FixedState;
 use crate::{
     net::{Transport, tls::Tls},
     protocol::{Dialect, field::Code, secret::Secret, serial::Frame, station::StationId},
+    routing::Table,
     translate::{Target, cpu::Cpu},
 };
 
@@ -166,6 +167,9 @@ pub(crate) struct StationSettings {
     /// False where the far end takes every dialect.
     pub translates: bool,
 }
+
+/// The route table, with these as its links.
+pub(crate) type Stations = Table<Arc<StationSettings>>;
 
 impl StationSettings {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6);

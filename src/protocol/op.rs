@@ -86,6 +86,11 @@ impl fmt::Display for Span {
     }
 }
 
+/// Whether two ranges of [`Span::numbers`] have a number in common.
+pub(crate) fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
 /// How a request names its devices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Form {

@@ -17,7 +17,7 @@ use std::{net::SocketAddr, time::Duration};
 use melrelay::{Client, Relay, RouteFile};
 use tokio::net::UdpSocket;
 
-use support::{Peer, hex, soon};
+use support::{Peer, hex, receive, soon};
 
 /// The first listener of most relays here.
 const LISTENER: &str = r#"{ protocol = "mc", bind = "127.0.0.1:0", local = "1/1" }"#;
@@ -35,12 +35,6 @@ async fn datagrams_to(address: SocketAddr) -> UdpSocket {
     let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     socket.connect(address).await.unwrap();
     socket
-}
-
-async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
-    let mut bytes = vec![0; 4096];
-    let (size, sender) = soon(socket.recv_from(&mut bytes)).await.unwrap();
-    (bytes[..size].to_vec(), sender)
 }
 
 /// Sends a binary 3E request with no timer. Returns the end code, and the data of a success.

@@ -2,23 +2,18 @@
 
 use std::net::SocketAddr;
 
+use melrelay::Relay;
 use tokio::net::UdpSocket;
 
 use crate::{
     rig::*,
-    support::{Peer, hex, route_file, soon, start},
+    support::{Peer, hex, receive, route_file, start},
 };
 
 const VALUE: &str = "D0 00 00 FF FF 03 00 04 00 00 00 34 12";
 
 async fn socket() -> UdpSocket {
     UdpSocket::bind("127.0.0.1:0").await.unwrap()
-}
-
-async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
-    let mut datagram = Vec::with_capacity(2048);
-    let (_, sender) = soon(socket.recv_buf_from(&mut datagram)).await.unwrap();
-    (datagram, sender)
 }
 
 /// A PLC that replies to one port of the relay, and that relay's file.
@@ -30,13 +25,19 @@ async fn fixed_port(keys: &str) -> (UdpSocket, String) {
     (plc, file)
 }
 
-#[tokio::test]
-async fn a_stray_datagram_to_a_fixed_port_costs_no_request() {
-    let (plc, file) = fixed_port("").await;
+/// That relay, with a client's read in hand, once its first datagram has reached the PLC.
+async fn awaiting_a_reply(keys: &str) -> (Relay, Peer, UdpSocket) {
+    let (plc, file) = fixed_port(keys).await;
     let relay = start(&file).await;
     let mut client = Peer::of(&relay).await;
     client.send(&mc(READ_D100)).await;
     receive(&plc).await;
+    (relay, client, plc)
+}
+
+#[tokio::test]
+async fn a_stray_datagram_to_a_fixed_port_costs_no_request() {
+    let (_relay, mut client, plc) = awaiting_a_reply("").await;
     for datagram in ["01 02 03", "D0 00 00", VALUE] {
         plc.send(&hex(datagram)).await.unwrap();
     }
@@ -45,11 +46,7 @@ async fn a_stray_datagram_to_a_fixed_port_costs_no_request() {
 
 #[tokio::test]
 async fn the_unlock_of_a_fixed_port_is_waited_out_like_any_request() {
-    let (plc, file) = fixed_port("password = 'ABCD'").await;
-    let relay = start(&file).await;
-    let mut client = Peer::of(&relay).await;
-    client.send(&mc(READ_D100)).await;
-    receive(&plc).await;
+    let (_relay, mut client, plc) = awaiting_a_reply("password = 'ABCD'").await;
     skip(6).await;
     assert_eq!(client.next_code().await, LINK_FAILED);
 
@@ -64,11 +61,7 @@ async fn the_unlock_of_a_fixed_port_is_waited_out_like_any_request() {
 
 #[tokio::test]
 async fn after_a_reply_that_does_not_fit_a_fixed_port_waits_out_the_one_that_may() {
-    let (plc, file) = fixed_port("").await;
-    let relay = start(&file).await;
-    let mut client = Peer::of(&relay).await;
-    client.send(&mc(READ_D100)).await;
-    receive(&plc).await;
+    let (_relay, mut client, plc) = awaiting_a_reply("").await;
     plc.send(&hex(WRITTEN)).await.unwrap();
     assert_eq!(client.next_code().await, LINK_FAILED);
     skip(1100).await;

@@ -8,7 +8,7 @@ use std::{net::SocketAddr, time::Duration};
 use melrelay::{Relay, RouteFile};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
+    net::{TcpListener, TcpStream, UdpSocket},
 };
 
 /// 3E binary: one word at D100 of the connected station, with a timer of 4 s.
@@ -30,6 +30,13 @@ pub async fn start(text: &str) -> Relay {
 /// Fails a test that would otherwise hang. It is far above any time that a test waits for.
 pub async fn soon<T>(event: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(60), event).await.expect("nothing happened for a minute")
+}
+
+/// The next datagram, and its sender.
+pub async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
+    let mut bytes = vec![0; 4096];
+    let (size, sender) = soon(socket.recv_from(&mut bytes)).await.unwrap();
+    (bytes[..size].to_vec(), sender)
 }
 
 /// A port for a PLC that the test plays by hand.

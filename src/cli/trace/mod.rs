@@ -67,9 +67,9 @@ pub(super) fn main(arguments: &Arguments) -> Result<(), Exit> {
 
 async fn trace(quest: &Quest<'_>, is_direct: bool) -> Result<Report, Exit> {
     let asked = if is_direct { Ok(None) } else { running::ask(quest).await };
-    let is_standby = quest.file.failover.is_some_and(|shared| !net::is_own_address(shared).unwrap_or(false));
+    let is_standby = || quest.file.failover.is_some_and(|shared| !net::is_own_address(shared).unwrap_or(false));
     match asked {
-        Ok(None) if is_standby && !is_direct => Err(Exit::failure(
+        Ok(None) if !is_direct && is_standby() => Err(Exit::failure(
             "this machine does not hold the pair's shared address, and the relay that does cannot be asked\n  \
              hint: --direct stands in for it, and needs a port of its own on the PLC",
         )),

@@ -12,12 +12,9 @@ use crate::protocol::{Framed, field::Code};
 /// Returns whether more of a password may follow, which `follows_password` then says: a wrong
 /// length field leaves it outside its frame.
 pub(crate) fn hide_passwords(bytes: &mut [u8], follows_password: bool) -> bool {
-    let is_request = |code: Code| matches!(Header::parse(bytes, code, Direction::Request), Framed::Whole(..));
-    // A length field can be so wrong that the frame ends before its command.
-    let is_cut_short = [Code::Binary, Code::Ascii].into_iter().any(|code| {
-        matches!(Header::parse(bytes, code, Direction::Request), Framed::Whole(_, header) if bytes.len() < header + code.size(6))
-    });
-    if follows_password && !is_request(Code::Binary) && !is_request(Code::Ascii) {
+    // `None` unless they begin with a request.
+    let own_arguments = [Code::Binary, Code::Ascii].into_iter().find_map(|code| arguments_of(bytes, code));
+    if follows_password && own_arguments.is_none() {
         bytes.fill(b'*');
         return true;
     }
@@ -28,13 +25,20 @@ pub(crate) fn hide_passwords(bytes: &mut [u8], follows_password: bool) -> bool {
             b'5' => Code::Ascii,
             _ => return None,
         };
-        let Framed::Whole(_, header) = Header::parse(frame, code, Direction::Request) else { return None };
-        let id = CommandId::of(frame.get(header + code.size(2)..)?, code).ok()?;
-        // After the timer, the command and the subcommand.
-        matches!(id.command, UNLOCK | LOCK).then_some(start + header + code.size(6))
+        let arguments = arguments_of(frame, code)?;
+        let id = CommandId::of(frame.get(arguments - code.size(4)..)?, code).ok()?;
+        matches!(id.command, UNLOCK | LOCK).then_some(start + arguments)
     });
     if let Some(secret) = arguments.and_then(|start| bytes.get_mut(start..)) {
         secret.fill(b'*');
     }
-    arguments.is_some() || is_cut_short
+    // A length field can be so wrong that the frame ends before its command.
+    arguments.is_some() || own_arguments.is_some_and(|start| bytes.len() < start)
+}
+
+/// Where the arguments of the request at the start of `bytes` begin: after the timer, the command
+/// and the subcommand.
+fn arguments_of(bytes: &[u8], code: Code) -> Option<usize> {
+    let Framed::Whole(_, header) = Header::parse(bytes, code, Direction::Request) else { return None };
+    Some(header + code.size(6))
 }

@@ -10,7 +10,7 @@ use crate::protocol::{
     device::{Device, Kind},
     failure::{Cause, Failure},
     field::{Code, Counts, Notation, Padding, Reader, Value, Values, Writer, read_fields, write_fields},
-    op::{Access, Class, Data, Form, Op, Remote, Span, Unit},
+    op::{Access, Class, Data, Form, Op, Remote, Span, Unit, overlap},
 };
 
 /// The devices that 1E can name. A code is its two letters (E71 manual 8.4.1).
@@ -54,10 +54,6 @@ const MODELS: [(u8, &str); 10] = [
     (0xAB, "AJ72P25/R25"),
     (0xF3, "FX3U/FX3UC"),
 ];
-
-fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
-}
 
 fn within(inner: &Range<u64>, outer: &Range<u64>) -> bool {
     outer.start <= inner.start && inner.end <= outer.end
