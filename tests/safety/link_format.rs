@@ -192,3 +192,12 @@ async fn a_peer_cannot_hide_a_1e_write_behind_a_read() {
     let failure = link.link_frame().await;
     assert_eq!((failure[3], failure[30], failure[31]), (8, 17, 0));
 }
+
+#[tokio::test]
+async fn a_receipt_that_lacks_a_field_is_malformed_like_any_known_kind() {
+    let (_relay, mut client, mut link) = be_dialled().await;
+    let mut receipt = hex(PING);
+    receipt[3] = 9;
+    link.send(&[sealed(receipt), hex(RESPONSE)].concat()).await;
+    assert_eq!(client.next_code().await, LINK_FAILED);
+}

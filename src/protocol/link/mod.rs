@@ -179,7 +179,7 @@ impl Message {
         }
         match (kind, In(checked.get(HEADER..).unwrap_or_default()).message(kind)) {
             (_, Some(message)) => Framed::Whole(Some(message), size),
-            (1..=8, None) => Framed::Lost("a relay link frame is malformed"),
+            (1..=In::LAST_KIND, None) => Framed::Lost("a relay link frame is malformed"),
             _ => Framed::Whole(None, size),
         }
     }

@@ -49,6 +49,9 @@ impl In<'_> {
         (0..count).map(|_| Some(Stop { name: self.text()?, next: self.text()?, took: self.time()? })).collect()
     }
 
+    /// The highest kind that [`Self::message`] knows.
+    pub const LAST_KIND: u8 = 9;
+
     pub fn message(&mut self, kind: u8) -> Option<Message> {
         let first = self.u64()?;
         Some(match kind {
